@@ -1,0 +1,109 @@
+"""Quantum-behaved particle swarm optimisation.
+
+Sun, Feng and Xu (2004), in the form with a mean best that all five papers start from.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jqpso._algorithms.registry import named
+from jqpso._checks import resolve
+from jqpso._core.algorithm import Algorithm, Guide, Move, Part
+from jqpso._core.arrays import log_inverse, transform
+from jqpso._core.box import Box
+from jqpso._core.node import check_number, static
+from jqpso._core.random import Draws
+from jqpso._core.restart import Restart, as_restart
+from jqpso._core.state import Block
+
+
+class Quantum(Move):
+    """x ← p ± α |c − x| ln(1/u), about the attractor p = φ · personal best + (1 − φ) · global best."""
+
+    alpha_start: Any
+    alpha_end: Any
+    alpha: Callable[[Array], Any] | None = static()
+    phi: str = static()
+    sign: str = static()
+
+    def coefficient(self, progress: Array, age: Array) -> Array:
+        if self.alpha is not None:
+            return jnp.vectorize(self.alpha)(age).astype(progress.dtype)
+        return (1 - progress) * (self.alpha_start - self.alpha_end) + self.alpha_end
+
+    def move(self, block: Block, leader: Array, guide: Guide, box: Box, draws: Draws) -> Block:
+        phi = draws.phi[:, :1] if self.phi == "particle" else draws.phi
+        if self.phi == "ratio":
+            phi = _ratio(phi)
+        negative = draws.negative[:, :1] if self.sign == "particle" else draws.negative
+        jump = log_inverse(draws.u)
+        jump = jnp.where(negative, -jump, jump).astype(leader.dtype)
+
+        into, back = guide.frame or (None, None)
+        attraction = phi * transform(into, block.personal_best - leader[None])
+        length = guide.coefficient[None, None] * jnp.abs(transform(into, guide.centre[None] - block.position))
+        return block.replace(position=leader[None] + transform(back, attraction + length * jump))
+
+
+def _ratio(q: Array) -> Array:
+    """Give a uniform `q` the distribution of r₁ / (r₁ + r₂), by its inverse distribution function."""
+    tail = 2 * jnp.minimum(q, 1 - q)
+    return jnp.where(q < 0.5, tail, 1) / (1 + tail)
+
+
+@named()
+def qpso(
+    *,
+    alpha_start: Any = 1.0,
+    alpha_end: Any = 0.5,
+    alpha: Any = None,
+    phi: str = "coordinate",
+    sign: str = "coordinate",
+    order: str | int = "sequential",
+    boundary: str = "midpoint",
+    restart: bool | Restart = False,
+    parts: Sequence[Part] = (),
+) -> Algorithm:
+    """Quantum-behaved particle swarm optimisation.
+
+    Each particle jumps about a point between its own best and the swarm's::
+
+        p = φ · personal_best + (1 − φ) · global_best
+        x ← p ± α · |mean_best − x| · ln(1/u)            φ, u uniform in (0, 1)
+
+    Args:
+        alpha_start: α at the start. It falls linearly over the run.
+        alpha_end: α in the last iteration.
+        alpha: Takes the place of those two: a constant, or an optax schedule, which is called with the
+            iteration's number from 1.
+        phi: One φ per `"coordinate"` or per `"particle"`, or `"ratio"` for r₁ / (r₁ + r₂) per coordinate.
+        sign: One sign per `"coordinate"` or per `"particle"`.
+        order: The global best is refreshed after each particle (`"sequential"`), after all of them
+            (`"synchronous"`), or after each block of this many.
+        boundary: What becomes of a coordinate that leaves the box: `"clip"`, `"redraw"`, `"reflect"`,
+            `"midpoint"` (between the personal best and the wall) or `"none"`.
+        restart: Whether to start afresh when the swarm is spent; or a `jqpso.parts.Restart`.
+        parts: Additions from `jqpso.parts`, or your own.
+
+    >>> import jqpso
+    >>> result = jqpso.minimize(jqpso.functions.sphere, [(-5, 5)] * 3, algorithm=qpso(alpha_end=0.6))
+    >>> bool(result.fun < 1e-30)
+    True
+    """
+    if alpha is not None and not callable(alpha):
+        check_number("alpha", alpha)
+        alpha_start, alpha_end, alpha = alpha, alpha, None
+    check_number("alpha_start", alpha_start)
+    check_number("alpha_end", alpha_end)
+    phi = resolve("phi", phi, ("coordinate", "particle", "ratio"))
+    sign = resolve("sign", sign, ("coordinate", "particle"))
+    move = Quantum(alpha_start, alpha_end, alpha, phi, sign)
+    return Algorithm(move, tuple(parts), as_restart(restart), order, boundary)
+
+
+def variant(*own: Part, parts: Sequence[Part] = (), **options: Any) -> Algorithm:
+    """QPSO with a variant's own parts, ahead of any that the user adds."""
+    return qpso(parts=(*own, *parts), **options)

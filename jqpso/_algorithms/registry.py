@@ -1,0 +1,41 @@
+"""The named algorithms and their options."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, ParamSpec
+
+from jqpso._checks import unknown
+from jqpso._core.algorithm import Algorithm
+
+P = ParamSpec("P")
+
+BUILDERS: dict[str, Callable[..., Algorithm]] = {}
+
+
+def named(extends: Callable[..., Algorithm] | None = None, without: tuple[str, ...] = ()) -> Callable[[Callable[P, Algorithm]], Callable[P, Algorithm]]:
+    """Register a builder under its name. Its `**options` are those of the builder that it `extends`."""
+
+    def register(builder: Callable[P, Algorithm]) -> Callable[P, Algorithm]:
+        signature = inspect.signature(builder)
+        options = {name: p for name, p in signature.parameters.items() if p.kind is not p.VAR_KEYWORD}
+        if extends is not None:
+            options |= {name: p for name, p in inspect.signature(extends).parameters.items() if name not in (*options, *without)}
+
+        @functools.wraps(builder)
+        def build(*args: P.args, **kwargs: P.kwargs) -> Algorithm:
+            for name in kwargs.keys() - options.keys():
+                raise TypeError(unknown(f"{builder.__name__} option", name, options))
+            return builder(*args, **kwargs)
+
+        vars(build)["__signature__"] = signature.replace(parameters=list(options.values()))
+        BUILDERS[builder.__name__] = build
+        return build
+
+    return register
+
+
+def defaults(name: str) -> dict[str, Any]:
+    """Return an algorithm's options that a spec can set, each with its default."""
+    parameters = inspect.signature(BUILDERS[name]).parameters
+    return {option: p.default for option, p in parameters.items() if option not in ("parts", "alpha")}

@@ -1,0 +1,1 @@
+"""Summaries, statistics, comparison with the papers, plots and the report."""

@@ -1,0 +1,1 @@
+"""State, box, random draws and the loop. Arrays are `[particle, coordinate, *batch]`."""

@@ -1,0 +1,148 @@
+"""An algorithm, and the kinds of part that it is composed from."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jqpso._checks import count, resolve
+from jqpso._core.arrays import numbered
+from jqpso._core.box import BOUNDARIES, Box
+from jqpso._core.node import Node, static
+from jqpso._core.random import Draws, Random
+from jqpso._core.restart import Restart
+from jqpso._core.state import Block, State
+
+ORDERS = ("sequential", "synchronous")
+
+
+class Guide(Node):
+    """What steers every move of one iteration.
+
+    Attributes:
+        centre: `[dim, *batch]` The mean best, from which the length of a jump is measured.
+        coefficient: `[*batch]` This iteration's α, or a classical swarm's inertia.
+        progress: `[*batch]` The share of the run that is done, from 0 to 1.
+        offset: `[dim, *batch]` Added to the global best where it attracts particles, or None.
+        frame: Two matrices `[dim, dim, *batch]`, into and out of the coordinates in which the moves are
+            drawn, or None for the problem's own.
+        memory: What the part that is being asked kept from the last iteration.
+    """
+
+    centre: Array
+    coefficient: Array
+    progress: Array
+    offset: Array | None = None
+    frame: tuple[Array, Array] | None = None
+    memory: Any = None
+
+
+class Proposal(NamedTuple):
+    """Points that a part wants evaluated.
+
+    Attributes:
+        points: `[k, dim, *batch]` from a `Trial`; `[n, k, dim, *batch]` from a `Follow`.
+        wanted: `[k, *batch]` or `[n, k, *batch]`. A point that is not wanted costs no evaluation, and
+            gets an infinite value.
+    """
+
+    points: Array
+    wanted: Any = True
+
+
+class Part(Node):
+    """The base of all parts. Annotated fields are numbers that `vmap` can map over, unless `static`."""
+
+    def check(self, swarm_size: int, dim: int) -> None:
+        """Raise a ValueError if the part cannot work at these sizes."""
+
+
+class Steer(Part):
+    """A part that changes the guide at the start of an iteration."""
+
+    def init(self, state: State, box: Box) -> Any:
+        """Return the first `guide.memory`: None, or a dict of arrays with the batch axes last."""
+        return None
+
+    def steer(self, guide: Guide, state: State, box: Box, random: Random) -> Guide:
+        """Return the guide, changed."""
+        raise NotImplementedError
+
+
+class Follow(Part):
+    """A part that tries more points for each particle, right after its move."""
+
+    def propose(self, block: Block, box: Box, random: Random) -> Proposal:
+        """Return `k` points for each of the block's `n` particles. The loop clips them to the box."""
+        raise NotImplementedError
+
+    def accept(self, block: Block, points: Array, values: Array) -> Block:
+        """Take in the values `[n, k, *batch]`. By default the points compete for the personal bests."""
+        for k in range(points.shape[1]):
+            block = block.offer(points[:, k], values[:, k])
+        return block
+
+
+class Trial(Part):
+    """A part that tries more points at the end of an iteration."""
+
+    def propose(self, state: State, box: Box, random: Random) -> Proposal:
+        """Return `k` points. The loop clips them to the box."""
+        raise NotImplementedError
+
+    def accept(self, state: State, points: Array, values: Array) -> State:
+        """Take in the values `[k, *batch]`. By default each point replaces the worst personal best, if better."""
+        for point, value in zip(points, values, strict=True):
+            funs = jnp.where(state.active, state.personal_best_fun, -jnp.inf)
+            worst = numbered(len(funs), value.ndim) == funs.argmax(0)[None]
+            replaced = worst & (value[None] < funs)
+            state = state.replace(
+                personal_best=jnp.where(replaced[:, None], point[None], state.personal_best),
+                personal_best_fun=jnp.where(replaced, value[None], state.personal_best_fun),
+            )
+        return state.with_global_best(points, values)
+
+
+class Move(Part):
+    """The rule that moves a particle."""
+
+    has_velocity: ClassVar[bool] = False
+
+    def coefficient(self, progress: Array, age: Array) -> Array:
+        """Return the scheduled coefficient in the `age`-th iteration since the last (re)start."""
+        raise NotImplementedError
+
+    def move(self, block: Block, leader: Array, guide: Guide, box: Box, draws: Draws) -> Block:
+        """Return the block at its new positions, in or out of the box. `leader` is the global best."""
+        raise NotImplementedError
+
+
+class Algorithm(Node):
+    """An immutable description of a swarm algorithm. Build one with `jqpso.qpso` or its like.
+
+    Its numbers are pytree leaves, so a grid of them is one `vmap` and a new value never compiles.
+    """
+
+    move: Move
+    parts: tuple[Part, ...]
+    restart: Restart | None
+    order: str | int = static()
+    boundary: str = static()
+
+    def __post_init__(self) -> None:
+        for part in self.parts:
+            if not isinstance(part, Steer | Follow | Trial):
+                raise TypeError(f"Each of parts must be an instance of Steer, Follow or Trial, not {part!r}.")
+        order = resolve("order", self.order, ORDERS) if isinstance(self.order, str) else count("order", self.order)
+        vars(self).update(order=order, boundary=resolve("boundary", self.boundary, BOUNDARIES))
+
+    def block_size(self, swarm_size: int) -> int:
+        """How many particles move before the global best is refreshed."""
+        if isinstance(self.order, str):
+            return 1 if self.order == "sequential" else swarm_size
+        return min(self.order, swarm_size)
+
+    def check(self, swarm_size: int, dim: int) -> None:
+        """Raise a ValueError if the algorithm cannot work at these sizes."""
+        for part in self.parts:
+            part.check(swarm_size, dim)

@@ -1,0 +1,108 @@
+"""The search box, and the rules that bring a stray coordinate back into it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jqpso._checks import count
+from jqpso._core.node import Node, is_traced
+
+
+class Box(Node):
+    """Lower and upper bounds, one pair a variable. Equal bounds fix a variable.
+
+    Args:
+        lower: A number, or one per variable.
+        upper: Likewise.
+        dim: The number of variables; needed when both bounds are plain numbers.
+
+    >>> Box(-5, 5, dim=3).dim, Box([0, 0], [1, 10]).dim
+    (3, 2)
+    """
+
+    lower: Array
+    upper: Array
+
+    def __init__(self, lower: Any, upper: Any, dim: int | None = None) -> None:
+        xp: Any = jnp if is_traced((lower, upper)) else np
+        try:
+            bounds = [xp.asarray(bound) for bound in (lower, upper)]
+            typed = [bound.dtype for bound in (lower, upper) if getattr(bound, "dtype", None) is not None]
+            narrow = bool(typed) and all(dtype == np.float32 for dtype in typed)
+            bounds = [bound.astype(np.float32 if narrow else float) for bound in bounds]
+        except (TypeError, ValueError):
+            raise ValueError(f"Bounds must be numbers, not {lower!r} and {upper!r}.") from None
+        if any(bound.ndim > 1 for bound in bounds):
+            raise ValueError("Each bound must be a number or a flat list. For many boxes, use jax.vmap.")
+        lengths = {len(bound) for bound in bounds if bound.ndim}
+        if dim is not None:
+            lengths = (lengths - {1}) | {count("dim", dim)}
+        if not lengths:
+            raise ValueError("Box needs dim when both bounds are numbers: Box(-5, 5, dim=10).")
+        if len(lengths) > 1:
+            raise ValueError(f"lower, upper and dim disagree on the number of variables: {sorted(lengths)}.")
+        shape = (count("The number of variables", lengths.pop()),)
+        lower, upper = (xp.array(xp.broadcast_to(bound, shape)) for bound in bounds)
+        if xp is np:
+            check_bounds(lower, upper)
+        vars(self).update(lower=lower, upper=upper)
+
+    @property
+    def dim(self) -> int:
+        """The number of variables."""
+        return self.lower.shape[0]
+
+    @property
+    def width(self) -> Array:
+        """`upper - lower`."""
+        return self.upper - self.lower
+
+    def clip(self, x: Array) -> Array:
+        """Move each coordinate of `x [..., dim, *batch]` to the nearest value in the box."""
+        lower, upper = jnp.broadcast_to(self.lower, x.shape), jnp.broadcast_to(self.upper, x.shape)
+        return jnp.where(x > upper, upper, jnp.where(x >= lower, x, lower))  # NaN goes to `lower`
+
+    def at(self, fraction: Array) -> Array:
+        """Return the points that lie `fraction [..., dim, *batch]` of the way from `lower` to `upper`."""
+        lower, width = jnp.broadcast_to(self.lower, fraction.shape), jnp.broadcast_to(self.width, fraction.shape)
+        return lower + fraction * width
+
+
+def check_bounds(lower: np.ndarray, upper: np.ndarray) -> None:
+    """Name the first variable whose bounds make no box."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        faults = {
+            "must not be NaN or None": np.isnan(lower) | np.isnan(upper),
+            f"must be finite in {lower.dtype}, since the swarm starts spread over them": ~np.isfinite(upper - lower),
+            "are reversed: the lower is above the upper": lower > upper,
+        }
+    for fault, where in faults.items():
+        if where.any():
+            i = int(where.argmax())
+            raise ValueError(f"The bounds ({lower[i]:g}, {upper[i]:g}) of variable {i} {fault}.")
+
+
+def _reflect(x: Array, personal_best: Array, box: Box, spare: Array) -> Array:
+    laps = (x - box.lower[None]) / jnp.where(box.width > 0, 2 * box.width, 1)[None]
+    return box.at(2 * jnp.abs(laps - jnp.round(laps)))
+
+
+# Where a coordinate goes that left the box: (x, personal best, box, a spare uniform) -> x.
+BOUNDARIES: dict[str, Callable[[Array, Array, Box, Array], Array]] = {
+    "clip": lambda x, personal_best, box, spare: x,
+    "redraw": lambda x, personal_best, box, spare: box.at(spare),
+    "reflect": _reflect,
+    "midpoint": lambda x, personal_best, box, spare: 0.5 * personal_best + 0.5 * box.clip(x),
+    "none": lambda x, personal_best, box, spare: x,
+}
+
+
+def confine(rule: str, x: Array, personal_best: Array, box: Box, spare: Array) -> Array:
+    """Apply a boundary rule to `x [n, dim, *batch]`."""
+    if rule == "none":
+        return jnp.where((box.width > 0)[None], x, box.lower[None])
+    inside = (x >= box.lower[None]) & (x <= box.upper[None])
+    return box.clip(jnp.where(inside, x, BOUNDARIES[rule](x, personal_best, box, spare)))

@@ -1,0 +1,119 @@
+"""The compiled loop, for one swarm or a tile of swarms whose arrays have the batch axis last."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jqpso._core.algorithm import Algorithm, Follow, Trial
+from jqpso._core.arrays import numbered
+from jqpso._core.node import Node, static
+from jqpso._core.problem import Problem
+from jqpso._core.random import Random
+from jqpso._core.stages import MOVE, START, Cursor, Stages
+from jqpso._core.state import State
+
+
+class Start(Node):
+    """How runs start.
+
+    Attributes:
+        key: `[2, *batch]`
+        iterations: Iterations planned.
+        max_evaluations: A budget, or None.
+        x0: `[n, dim]` Positions for the first `n` particles, or None.
+        size: The particles in use at first, or None for all.
+        capacity: The particles that there is room for.
+    """
+
+    key: Any
+    iterations: Any
+    max_evaluations: Any
+    x0: Any
+    size: Any
+    capacity: int = static()
+
+    @classmethod
+    def of(cls, algorithm: Algorithm, key: Any, swarm_size: int, iterations: Any, budget: Any, x0: Any) -> "Start":
+        """Plan a swarm of `swarm_size`, with room for what restarts will add."""
+        growth = 1 if algorithm.restart is None else algorithm.restart.growth
+        return cls(key, iterations, budget, x0, swarm_size if growth > 1 else None, swarm_size * growth)
+
+
+def stages_of(algorithm: Algorithm, problem: Problem, capacity: int, batch: tuple[int, ...], dtype: Any) -> Stages:
+    """Bring the algorithm's numbers to the shape `[*batch]` and the boxes to `[dim, *batch]`."""
+
+    def number(leaf: Any) -> Array:
+        if jnp.shape(leaf) not in ((), batch):
+            raise ValueError(f"An algorithm's numbers must be scalars, not {jnp.shape(leaf)}: jax.vmap maps over more.")
+        return jnp.broadcast_to(jnp.asarray(leaf, dtype), batch)
+
+    def bound(leaf: Array) -> Array:
+        leaf = jnp.asarray(leaf, dtype)
+        return leaf.reshape(leaf.shape + (1,) * (1 + len(batch) - leaf.ndim))
+
+    boxes = jax.tree.map(bound, (problem.box, problem.init_box))
+    return Stages(jax.tree.map(number, algorithm), *boxes, algorithm.block_size(capacity))
+
+
+def scatter(stages: Stages, start: Start) -> State:
+    """Return a swarm spread uniformly over the start range, and not yet evaluated."""
+    batch, dtype, box = start.key.shape[1:], stages.box.lower.dtype, stages.init_box
+    iteration = jnp.int32(0)
+    position = box.clip(box.at(Random(start.key, iteration, START, dtype).uniform(start.capacity, box.dim)))
+    if start.x0 is not None:
+        x0 = jnp.asarray(start.x0, dtype)
+        given = jnp.pad(x0, ((0, start.capacity - len(x0)), (0, 0))).reshape(position.shape[:2] + (1,) * len(batch))
+        position = jnp.where(numbered(start.capacity, 1 + len(batch)) < len(x0), given, position)
+    position = lax.optimization_barrier(position)
+    unknown, counter = jnp.full(batch, jnp.inf, dtype), jnp.zeros(batch, int)
+    state = State(
+        best_x=position[0],
+        best_fun=unknown,
+        nfev=counter,
+        iteration=iteration,
+        iterations=jnp.asarray(start.iterations, jnp.int32),
+        max_evaluations=None if start.max_evaluations is None else counter + jnp.asarray(start.max_evaluations, int),
+        position=position,
+        velocity=jnp.zeros_like(position) if stages.algorithm.move.has_velocity else None,
+        personal_best=position,
+        personal_best_fun=jnp.full((start.capacity, *batch), jnp.inf, dtype),
+        global_best=position[0],
+        global_best_fun=unknown,
+        size=None if start.size is None else jnp.full(batch, start.size, jnp.int32),
+        key=start.key,
+        memory=(),
+        restart=None,
+    )
+    restart = stages.algorithm.restart
+    return state if restart is None else state.replace(restart=restart.init(state))
+
+
+def _run_stage(stages: Stages, problem: Problem, stage: int, cursor: Cursor) -> Cursor:
+    cursor, proposal = stages.propose(stage, cursor)
+    values = problem.fun.values(proposal.points, problem.args, stages.random(stage, cursor, noise=True))
+    return stages.accept(stage, cursor, proposal, values)
+
+
+def first_state(stages: Stages, problem: Problem, start: Start) -> State:
+    """Scatter and evaluate a swarm."""
+    return _run_stage(stages, problem, START, Cursor(scatter(stages, start))).state
+
+
+def next_state(stages: Stages, problem: Problem, state: State) -> State:
+    """Do one iteration."""
+
+    def move_block(_: Any, cursor: Cursor) -> Cursor:
+        for stage in (MOVE, *stages.numbers(Follow)):
+            cursor = _run_stage(stages, problem, stage, cursor)
+        return cursor
+
+    cursor, blocks = stages.begin(state), stages.blocks(state)
+    if stages.block_size == len(state.position):
+        cursor = move_block(0, cursor)
+    else:
+        cursor = lax.fori_loop(0, blocks, move_block, cursor)
+    for stage in stages.numbers(Trial):
+        cursor = _run_stage(stages, problem, stage, cursor)
+    return stages.finish(cursor)

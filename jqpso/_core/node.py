@@ -1,0 +1,69 @@
+"""The base of every immutable pytree in the package."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any, Self, dataclass_transform
+
+import jax
+import numpy as np
+
+
+def static(*, default: Any = dataclasses.MISSING) -> Any:
+    """Mark a field as structure: a new value compiles anew, and `vmap` cannot map over it."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+class Node:
+    """Makes each subclass a frozen dataclass and a pytree whose fields are leaves unless `static`.
+
+    `__post_init__` checks what a user passed. JAX and `replace` rebuild a node without it, since they
+    put tracers, axis numbers and placeholders where the numbers were.
+    """
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in vars(cls))(cls)
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        fixed = [field.name for field in fields if field.metadata.get("static")]
+        leaves = [field.name for field in fields if field.name not in fixed]
+        keys = [jax.tree_util.GetAttrKey(name) for name in leaves]
+
+        def flatten(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
+            values = vars(node)
+            return [values[name] for name in leaves], tuple(values[name] for name in fixed)
+
+        def flatten_with_keys(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
+            children, structure = flatten(node)
+            return list(zip(keys, children, strict=True)), structure
+
+        def unflatten(structure: Any, children: Iterable[Any]) -> Node:
+            node = object.__new__(cls)
+            vars(node).update(zip(fixed + leaves, (*structure, *children), strict=True))
+            return node
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with some fields changed."""
+        if unknown := changes.keys() - vars(self).keys():
+            raise TypeError(f"{type(self).__name__} has no field {unknown.pop()!r}.")
+        node = object.__new__(type(self))
+        vars(node).update(vars(self), **changes)
+        return node
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is a tracer, so that its value cannot be looked at."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def check_number(name: str, value: Any, low: float = 0.0, high: float = np.inf) -> None:
+    """Refuse a number, or an array of them, that is not finite or is outside `[low, high]`."""
+    if is_traced(value):
+        return
+    array = np.asarray(value)
+    if array.dtype.kind not in "iuf" or isinstance(value, list | tuple):
+        raise ValueError(f"{name} must be a number, not {value!r}.")
+    if not np.all(np.isfinite(array) & (array >= low) & (array <= high)):
+        limits = f"between {low:g} and {high:g}" if np.isfinite(high) else f"finite and at least {low:g}"
+        raise ValueError(f"{name} must be {limits}, not {value}.")

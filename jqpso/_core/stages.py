@@ -1,0 +1,213 @@
+"""One iteration, cut into stages that each propose points and then accept their values.
+
+The compiled loop evaluates the points itself, and the ask/tell loop hands them out. Both run these stages:
+
+    begin
+    for each block of particles:  move, then each Follow part
+    each Trial part
+    finish
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jqpso._core.algorithm import Algorithm, Follow, Guide, Proposal, Steer, Trial
+from jqpso._core.arrays import lowest, materialise, numbered
+from jqpso._core.box import Box, confine
+from jqpso._core.node import Node, static
+from jqpso._core.random import Random
+from jqpso._core.state import Block, State
+
+# Stages by number. The number picks the random streams, so all algorithms share a start and move draws.
+START, MOVE, FIRST_PART = 0, 1, 2
+_NOISE = 1 << 16  # added to a stage's number for the streams of a noisy objective
+
+
+class Cursor(Node):
+    """A state in the middle of an iteration."""
+
+    state: State
+    guide: Guide | None = None
+    index: Any = 0  # of the block that moves
+    block: Block | None = None
+
+
+class Stages(Node):
+    """An algorithm at work in a box. The numbers of both are scalars, or have the batch axes last."""
+
+    algorithm: Algorithm
+    box: Box
+    init_box: Box
+    block_size: int = static()
+
+    def numbers(self, kind: type) -> list[int]:
+        """The numbers of the stages that are parts of one kind."""
+        return [FIRST_PART + i for i, part in enumerate(self.algorithm.parts) if isinstance(part, kind)]
+
+    def blocks(self, state: State) -> Any:
+        """How many blocks an iteration moves."""
+        size = len(state.position) if state.size is None else state.size.max()
+        return (size + self.block_size - 1) // self.block_size
+
+    def random(self, stage: int, cursor: Cursor, *, noise: bool = False) -> Random:
+        """The random numbers of a stage, or of the objective during it."""
+        state = cursor.state
+        first = self._first(cursor) if stage in (MOVE, *self.numbers(Follow)) else 0
+        if noise and cursor.block is not None:
+            first = cursor.index * _NOISE  # room for each block's points, however many
+        return Random(state.key, state.iteration, stage + noise * _NOISE, state.best_x.dtype, first)
+
+    def begin(self, state: State) -> Cursor:
+        """Start an iteration: work out the guide."""
+        state = state.replace(iteration=state.iteration + 1)
+        progress, age = _progress(state), jnp.broadcast_to(state.iteration, state.best_fun.shape)
+        if state.restart is not None:  # schedules run anew, over what is left
+            born = state.restart["born_progress"]
+            progress = (progress - born) / jnp.where(born < 1, 1 - born, 1)
+            age = age - state.restart["born"]
+        coefficient = self.algorithm.move.coefficient(progress, age)
+        guide = Guide(state.mean(state.personal_best), coefficient, progress)
+        memory = list(state.memory)
+        for stage in self.numbers(Steer):
+            i, random = stage - FIRST_PART, self.random(stage, Cursor(state))
+            guide = self._part(stage).steer(guide.replace(memory=memory[i]), state, self.box, random)
+            memory[i] = guide.memory
+        return Cursor(state.replace(memory=tuple(memory)), materialise(guide.replace(memory=None)), jnp.int32(0))
+
+    def propose(self, stage: int, cursor: Cursor) -> tuple[Cursor, Proposal]:
+        """Return a stage's points `[n, dim, *batch]`, with those wanted that the budget allows."""
+        state = cursor.state
+        if stage == START:
+            points, wanted = state.position, state.active
+        elif stage == MOVE:
+            cursor = cursor.replace(block=(block := self._move(cursor)))
+            points, wanted = block.position, self._moving(cursor)
+        elif isinstance(part := self._part(stage), Trial):
+            points, wanted = self._tidy(part, part.propose(state, self.box, self.random(stage, cursor)), state, 1)
+        else:
+            proposal = part.propose(cursor.block, self.box, self.random(stage, cursor))
+            points, wanted = self._tidy(part, proposal, state, 2)
+            wanted = (wanted & self._moving(cursor)[:, None]).reshape(-1, *state.best_fun.shape)
+            points = points.reshape(-1, *state.best_x.shape)
+        if state.max_evaluations is not None:
+            wanted &= jnp.cumsum(wanted, 0, state.nfev.dtype) <= (state.max_evaluations - state.nfev)[None]
+        return cursor, Proposal(points, wanted)
+
+    def accept(self, stage: int, cursor: Cursor, proposal: Proposal, values: Array) -> Cursor:
+        """Take in the values `[n, *batch]` of a stage's points."""
+        points, wanted = proposal
+        values = materialise(jnp.where(wanted & ~jnp.isnan(values), values, jnp.inf))
+        state, block = cursor.state, cursor.block
+        state = state.replace(nfev=state.nfev + wanted.sum(0, state.nfev.dtype))
+        if stage == START:
+            x, fun = lowest(points, values)
+            state = state.replace(personal_best_fun=values, global_best=x, global_best_fun=fun)
+            return Cursor(self.forget(state.with_best(x, fun)))
+        if block is None:
+            return cursor.replace(state=self._part(stage).accept(state, points, values))
+        if stage == MOVE:
+            block = block.replace(fun=values).offer(points, values)
+        else:
+            points, values = (a.reshape(self.block_size, -1, *a.shape[1:]) for a in (points, values))
+            block = self._part(stage).accept(block, points, values)
+        cursor = cursor.replace(state=state, block=block)
+        return self._put(cursor) if stage == max([MOVE, *self.numbers(Follow)]) else cursor
+
+    def finish(self, cursor: Cursor) -> State:
+        """End an iteration: keep its best point, and restart the swarms that are spent."""
+        state = cursor.state.with_best(cursor.state.global_best, cursor.state.global_best_fun)
+        if self.algorithm.restart is None or state.restart is None:
+            return state
+        fresh = state.restart["fresh"]
+        memory = jax.tree.map(
+            lambda new, old: jnp.where(jnp.broadcast_to(fresh, old.shape), new, old),
+            self.forget(state).memory,
+            state.memory,
+        )
+        return self.algorithm.restart.apply(state.replace(memory=memory), self.box, _progress(state))
+
+    def forget(self, state: State) -> State:
+        """Give every part its first memory."""
+        parts = self.algorithm.parts
+        return state.replace(memory=tuple(p.init(state, self.box) if isinstance(p, Steer) else None for p in parts))
+
+    def _part(self, stage: int) -> Any:
+        return self.algorithm.parts[stage - FIRST_PART]
+
+    def _first(self, cursor: Cursor) -> Array:
+        """The block's first particle. A last block that would overhang overlaps the one before instead."""
+        return jnp.minimum(cursor.index * self.block_size, len(cursor.state.position) - self.block_size)
+
+    def _moving(self, cursor: Cursor) -> Array:
+        """`[n, *batch]` Which particles of the block are in use, and have not moved yet."""
+        state = cursor.state
+        if state.size is None and len(state.position) % self.block_size == 0:
+            return jnp.ones((self.block_size, *state.best_fun.shape), bool)
+        particle = self._first(cursor) + numbered(self.block_size, state.best_fun.ndim)
+        return (particle >= cursor.index * self.block_size) & (particle < state.swarm_size[None])
+
+    def _take(self, rows: Any, cursor: Cursor) -> Any:
+        if rows is None:
+            return None
+        return lax.dynamic_slice_in_dim(rows, self._first(cursor), self.block_size, allow_negative_indices=False)
+
+    def _move(self, cursor: Cursor) -> Block:
+        state, guide = cursor.state, cursor.guide
+        assert guide is not None
+        rows = (state.position, state.personal_best_fun, state.velocity, state.personal_best, state.personal_best_fun)
+        old = Block(*(self._take(row, cursor) for row in rows))
+        draws = self.random(MOVE, cursor).coordinates(self.block_size, state.dim)
+        leader = state.global_best if guide.offset is None else state.global_best + guide.offset
+        new = self.algorithm.move.move(old, leader, guide, self.box, draws)
+        position = confine(self.algorithm.boundary, new.position, old.personal_best, self.box, draws.spare)
+        velocity = new.velocity
+        if state.restart is not None:
+            fresh = state.restart["fresh"][None, None]
+            position = jnp.where(fresh, self.init_box.clip(self.init_box.at(draws.spare)), position)
+            velocity = None if velocity is None else jnp.where(fresh, 0, velocity)
+        if len(state.position) % self.block_size:
+            moving = self._moving(cursor)[:, None]
+            position, velocity = jax.tree.map(
+                lambda new, old: jnp.where(moving, new, old), (position, velocity), (old.position, old.velocity)
+            )
+        position, velocity = materialise((position, velocity))
+        return old.replace(position=position, velocity=velocity)
+
+    def _put(self, cursor: Cursor) -> Cursor:
+        """Write the block back, and refresh the global best."""
+        first, block, state = self._first(cursor), cursor.block, cursor.state
+        state = state.replace(
+            **{
+                name: lax.dynamic_update_slice_in_dim(rows, getattr(block, name), first, 0, allow_negative_indices=False)
+                for name in ("position", "velocity", "personal_best", "personal_best_fun")
+                if (rows := getattr(state, name)) is not None
+            }
+        )
+        # Reading the bests back from the state, and not from the block, lets XLA update the state in place.
+        bests = (self._take(rows, cursor) for rows in (state.personal_best, state.personal_best_fun))
+        return Cursor(state.with_global_best(*bests), cursor.guide, cursor.index + 1)
+
+    def _tidy(self, part: Any, proposal: Proposal, state: State, leading: int) -> Proposal:
+        """Check the shape of a part's proposal, and bring its points into the box."""
+        points, wanted = proposal
+        if points.shape[leading:] != state.best_x.shape or (leading == 2 and len(points) != self.block_size):
+            expected = "[n, k, dim, *batch]" if leading == 2 else "[k, dim, *batch]"
+            raise ValueError(f"{type(part).__name__} must propose points {expected}, not of shape {points.shape}.")
+        if self.algorithm.boundary == "none":
+            shape = points.shape
+            points = jnp.where(jnp.broadcast_to(self.box.width > 0, shape), points, self.box.clip(points))
+        else:
+            points = self.box.clip(points)
+        return Proposal(materialise(points), jnp.broadcast_to(wanted, points.shape[:leading] + state.best_fun.shape))
+
+
+def _progress(state: State) -> Array:
+    """`[*batch]` The share of the iterations or of the evaluations that is spent, whichever is more."""
+    dtype = state.best_x.dtype
+    progress = state.iteration.astype(dtype) / jnp.maximum(state.iterations, 1).astype(dtype)
+    if state.max_evaluations is not None:
+        progress = jnp.maximum(progress, state.nfev.astype(dtype) / state.max_evaluations.astype(dtype))
+    return jnp.broadcast_to(jnp.minimum(progress, 1), state.best_fun.shape)

@@ -1,0 +1,132 @@
+"""The state of a swarm, or of a tile of swarms."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jqpso._core.arrays import lowest, numbered, total
+from jqpso._core.node import Node
+
+
+class State(Node):
+    """All that the next iteration depends on. `*batch` is empty for one swarm.
+
+    Attributes:
+        best_x: `[dim, *batch]` The best point so far, over all restarts.
+        best_fun: `[*batch]` Its value; infinite until a finite one is seen.
+        nfev: `[*batch]` Evaluations so far.
+        iteration: Iterations done.
+        iterations: Iterations planned, over which schedules run.
+        max_evaluations: `[*batch]` The most that `nfev` may reach, or None.
+        position: `[particle, dim, *batch]`
+        velocity: `[particle, dim, *batch]`, or None for a quantum-behaved swarm.
+        personal_best: `[particle, dim, *batch]`
+        personal_best_fun: `[particle, *batch]`
+        global_best: `[dim, *batch]` The best of the personal bests.
+        global_best_fun: `[*batch]`
+        size: `[*batch]` How many of the particles are in use, or None for all. The rest are room for a
+            restart to grow into, or let swarms of several sizes share one compilation.
+        key: `[2, *batch]` The run's random key.
+        memory: What each part keeps between iterations.
+        restart: What the restart rule keeps, or None.
+    """
+
+    best_x: Array
+    best_fun: Array
+    nfev: Array
+    iteration: Array
+    iterations: Array
+    max_evaluations: Array | None
+    position: Array
+    velocity: Array | None
+    personal_best: Array
+    personal_best_fun: Array
+    global_best: Array
+    global_best_fun: Array
+    size: Array | None
+    key: Array
+    memory: tuple[Any, ...]
+    restart: dict[str, Array] | None
+
+    @property
+    def dim(self) -> int:
+        """The number of variables."""
+        return self.global_best.shape[0]
+
+    @property
+    def swarm_size(self) -> Array:
+        """`[*batch]` The number of particles in use."""
+        return jnp.full(self.best_fun.shape, len(self.position), jnp.int32) if self.size is None else self.size
+
+    @property
+    def active(self) -> Array:
+        """`[particle, *batch]` Which particles are in use."""
+        return numbered(len(self.position), self.best_fun.ndim) < self.swarm_size[None]
+
+    def mean(self, values: Array, weights: Array | None = None) -> Array:
+        """Average `values [particle, ..., *batch]` over the particles in use, by `weights [particle, *batch]`."""
+        if weights is None and self.size is None:
+            return total(values, 0) / len(values)
+        weights = jnp.where(self.active, 1 if weights is None else weights, 0).astype(values.dtype)
+        weights = jnp.expand_dims(weights, range(1, 1 + values.ndim - weights.ndim))
+        return total(weights * values, 0) / total(weights, 0)
+
+    def with_global_best(self, points: Array, values: Array) -> "State":
+        """Let the best of `points [n, dim, *batch]` become the global best, if it is better."""
+        x, fun = lowest(points, values)
+        better = fun < self.global_best_fun
+        return self.replace(
+            global_best=jnp.where(better[None], x, self.global_best),
+            global_best_fun=jnp.where(better, fun, self.global_best_fun),
+        )
+
+    def with_best(self, x: Array, fun: Array) -> "State":
+        """Let `x [dim, *batch]` become the best point so far, if it is better."""
+        better = fun < self.best_fun
+        return self.replace(
+            best_x=jnp.where(better[None], x, self.best_x), best_fun=jnp.where(better, fun, self.best_fun)
+        )
+
+
+class Block(Node):
+    """The particles that move together: one in the sequential order, all in the synchronous.
+
+    Attributes:
+        position: `[n, dim, *batch]`
+        fun: `[n, *batch]` The value at `position`, once it is evaluated.
+        velocity: `[n, dim, *batch]`, or None.
+        personal_best: `[n, dim, *batch]`
+        personal_best_fun: `[n, *batch]`
+    """
+
+    position: Array
+    fun: Array
+    velocity: Array | None
+    personal_best: Array
+    personal_best_fun: Array
+
+    def offer(self, points: Array, values: Array) -> "Block":
+        """Let `points [n, dim, *batch]` compete for the personal bests."""
+        better = values < self.personal_best_fun
+        return self.replace(
+            personal_best=jnp.where(better[:, None], points, self.personal_best),
+            personal_best_fun=jnp.where(better, values, self.personal_best_fun),
+        )
+
+    def move_to(self, points: Array, values: Array, where: Array) -> "Block":
+        """Move the particles `where [n, *batch]` to `points`, which then compete for their personal bests."""
+        moved = self.replace(
+            position=jnp.where(where[:, None], points, self.position), fun=jnp.where(where, values, self.fun)
+        )
+        return moved.offer(moved.position, moved.fun)
+
+
+def diversity(state: State, width: Array) -> Array:
+    """`[*batch]` The personal bests' mean distance from their mean, over the diagonal of the box.
+
+    Eq. 10 of Long, Fu and Shi (2014).
+    """
+    offsets = state.personal_best - state.mean(state.personal_best)[None]
+    diagonal = jnp.sqrt(total(width**2, 0))
+    return state.mean(jnp.sqrt(total(offsets**2, 1))) / jnp.where(diagonal > 0, diagonal, 1)

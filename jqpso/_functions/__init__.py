@@ -1,0 +1,1 @@
+"""Test functions, and the wrappers that shift and rotate them."""

@@ -1,0 +1,1 @@
+"""`minimize`, ask/tell and the tiled batch runner."""

@@ -1,0 +1,1 @@
+"""Specs, the plan of tiles, the store, and local and cluster execution."""
