@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jqpso._checks import count, resolve
-from jqpso._core.arrays import numbered
+from jqpso._core.arrays import choose, numbered
 from jqpso._core.box import BOUNDARIES, Box
 from jqpso._core.node import Node, static
 from jqpso._core.random import Draws, Random
@@ -53,6 +53,11 @@ class Proposal(NamedTuple):
 class Part(Node):
     """The base of all parts. Annotated fields are numbers that `vmap` can map over, unless `static`."""
 
+    @property
+    def reads_position_fun(self) -> bool:
+        """Whether the state must keep the values at the particles' current positions."""
+        return False
+
     def check(self, swarm_size: int, dim: int) -> None:
         """Raise a ValueError if the part cannot work at these sizes."""
 
@@ -97,7 +102,7 @@ class Trial(Part):
             worst = numbered(len(funs), value.ndim) == funs.argmax(0)[None]
             replaced = worst & (value[None] < funs)
             state = state.replace(
-                personal_best=jnp.where(replaced[:, None], point[None], state.personal_best),
+                personal_best=choose(replaced[:, None], point[None], state.personal_best),
                 personal_best_fun=jnp.where(replaced, value[None], state.personal_best_fun),
             )
         return state.with_global_best(points, values)

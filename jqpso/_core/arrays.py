@@ -9,11 +9,24 @@ from jax import Array, lax
 
 # Up to this size, a batch of matrix products is faster lane by lane than through a library.
 _SMALL_MATRIX = 32
+# Up to this many keys, comparing all pairs is faster than XLA's sort, which does not vectorise.
+_FEW_KEYS = 256
+
+# ln(1 + t) / t, interpolated at the Chebyshev points of [1/√2 − 1, √2 − 1].
+_LOG = (1, -0.49999997, 0.33333671, -0.25001148, 0.19972050, -0.16588489, 0.14834787, -0.14159647, 0.08787266)
 
 
 def materialise(tree: Any) -> Any:
     """Have arrays computed once. XLA would otherwise repeat the generator in each of their consumers."""
     return lax.optimization_barrier(tree)
+
+
+def choose(where: Array, points: Array, otherwise: Array) -> Array:
+    """`jnp.where` for points. LLVM unrolls a bare select over a tile into scalar code, three times slower.
+
+    The minimum changes no finite number, but makes the loop long enough to be vectorised instead.
+    """
+    return jnp.minimum(jnp.where(where, points, otherwise), jnp.finfo(points.dtype).max)
 
 
 def total(x: Array, axis: int) -> Array:
@@ -57,9 +70,8 @@ def log_inverse(u: Array) -> Array:
     bits = lax.bitcast_convert_type(u, jnp.int32)
     exponent = (bits - 0x3F3504F3) >> 23  # leaves a mantissa in [1/√2, √2)
     mantissa = lax.bitcast_convert_type(bits - (exponent << 23), jnp.float32)
-    s = (1 - mantissa) / (1 + mantissa)
-    series = polynomial(s * s, [2, 2 / 3, 2 / 5, 2 / 7, 2 / 9])  # 2 artanh(s) / s
-    return s * series - exponent.astype(jnp.float32) * math.log(2)
+    t = mantissa - 1
+    return exponent.astype(jnp.float32) * -math.log(2) - t * polynomial(t, _LOG)
 
 
 def _sin_pi(r: Array) -> Array:
@@ -94,3 +106,14 @@ def transform(matrix: Array | None, x: Array) -> Array:
         return total(matrix[None] * materialise(x)[:, None], 2)
     # GPUs multiply matrices in reduced precision unless told not to.
     return jnp.einsum("ij...,nj...->ni...", matrix, x, precision=lax.Precision.HIGHEST)
+
+
+def sum_up_to(keys: Array, amounts: Array) -> Array:
+    """Sort `[n, *batch]` by `keys`, ties by index, and give each element the running sum of `amounts` there."""
+    if len(keys) > _FEW_KEYS:
+        order = jnp.argsort(keys, axis=0, stable=True)
+        return jnp.put_along_axis(amounts, order, jnp.take_along_axis(amounts, order, 0).cumsum(0), 0, inplace=False)
+    keys, amounts = materialise((keys, amounts))
+    index = numbered(len(keys), keys.ndim - 1)
+    before = (keys[:, None] < keys[None]) | ((keys[:, None] == keys[None]) & (index[:, None] <= index[None]))
+    return total(materialise(choose(before, amounts[:, None], jnp.zeros((), amounts.dtype))), 0)

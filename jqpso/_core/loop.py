@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jqpso._core.algorithm import Algorithm, Follow, Trial
-from jqpso._core.arrays import numbered
+from jqpso._core.arrays import materialise, numbered
 from jqpso._core.node import Node, static
 from jqpso._core.problem import Problem
 from jqpso._core.random import Random
@@ -65,8 +65,8 @@ def scatter(stages: Stages, start: Start) -> State:
     if start.x0 is not None:
         x0 = jnp.asarray(start.x0, dtype)
         given = jnp.pad(x0, ((0, start.capacity - len(x0)), (0, 0))).reshape(position.shape[:2] + (1,) * len(batch))
-        position = jnp.where(numbered(start.capacity, 1 + len(batch)) < len(x0), given, position)
-    position = lax.optimization_barrier(position)
+        position = stages.box.clip(jnp.where(numbered(start.capacity, 1 + len(batch)) < len(x0), given, position))
+    position = materialise(position)
     unknown, counter = jnp.full(batch, jnp.inf, dtype), jnp.zeros(batch, int)
     state = State(
         best_x=position[0],
@@ -76,6 +76,7 @@ def scatter(stages: Stages, start: Start) -> State:
         iterations=jnp.asarray(start.iterations, jnp.int32),
         max_evaluations=None if start.max_evaluations is None else counter + jnp.asarray(start.max_evaluations, int),
         position=position,
+        position_fun=None,
         velocity=jnp.zeros_like(position) if stages.algorithm.move.has_velocity else None,
         personal_best=position,
         personal_best_fun=jnp.full((start.capacity, *batch), jnp.inf, dtype),
@@ -117,3 +118,9 @@ def next_state(stages: Stages, problem: Problem, state: State) -> State:
     for stage in stages.numbers(Trial):
         cursor = _run_stage(stages, problem, stage, cursor)
     return stages.finish(cursor)
+
+
+def unfinished(state: State) -> Array:
+    """`[*batch]` Whether there are iterations and evaluations left."""
+    left = jnp.broadcast_to(state.iteration < state.iterations, state.nfev.shape)
+    return left if state.max_evaluations is None else left & (state.nfev < state.max_evaluations)

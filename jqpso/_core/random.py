@@ -1,13 +1,14 @@
 """Counter-based random draws.
 
-Each draw is one block of Threefry-2x32-20 (Salmon, Moraes, Dror and Shaw, SC 2011). The key is the
-run's, with a stream number folded in; the counter is (iteration, element). A number therefore depends
-on nothing but where it is used: not on the batch, the block size or the draws before it.
+Each draw is one block of Philox-2x32-10 (Salmon, Moraes, Dror and Shaw, SC 2011). Philox's key is the
+iteration; its counter is the run's 64 random bits, offset by the stream and the element. A number therefore
+depends on nothing but where it is used: not on the batch, the block size or the draws before it.
 
-The rounds are written out, because XLA then fuses them into the update that uses them. On a CPU
-`jax.random` runs the same rounds as a loop of its own, several times slower.
+The rounds are written out, so that XLA fuses them into vectorised loops. Of the generators in that paper
+this one needs the fewest instructions for 64 bits, and no rotation, which AVX2 lacks.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -16,33 +17,39 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-_PARITY = 0x1BD11BDA
+from jqpso._core.arrays import materialise
+
+_MULTIPLIER, _KEY_STEP, _WORD = 0xD256D193, 0x9E3779B9, 0xFFFFFFFF
 _DRAWS_PER_STAGE = 256
 
 
-def threefry(key: Any, counter: Any) -> tuple[Any, Any]:
-    """Encrypt a pair of uint32 arrays under another. NumPy and JAX arrays both serve."""
-    schedule = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(_PARITY))
-    a, b = counter[0] + schedule[0], counter[1] + schedule[1]
-    for group in range(1, 6):
-        for bits in _ROTATIONS[(group - 1) % 2]:
-            a = a + b
-            b = ((b << np.uint32(bits)) | (b >> np.uint32(32 - bits))) ^ a
-        a = a + schedule[group % 3]
-        b = b + (schedule[(group + 1) % 3] + np.uint32(group))
+def philox(key: Any, a: Any, b: Any) -> tuple[Any, Any]:
+    """Encrypt the 32-bit words `(a, b)` under a 32-bit key.
+
+    The words come in uint32 or in uint64 arrays, whose upper halves are ignored and come back as junk.
+    Beside float64 the wide form is twice as fast, since it needs no shuffling between vector lanes.
+    """
+    word = a.dtype.type
+    for i in range(10):
+        low = (a & word(_WORD)) * word(_MULTIPLIER)
+        high = low >> word(32) if word is np.uint64 else lax.mulhi(a, word(_MULTIPLIER))
+        a, b = high ^ b ^ (key + word(i * _KEY_STEP & _WORD)), low
     return a, b
 
 
-# Traced once per shape and then copied, which takes a fraction of the time of tracing 120 operations.
-_threefry = jax.jit(threefry, inline=True)
+@functools.partial(jax.jit, inline=True)  # traced once per shape, and then copied
+def _block(key: Array, a: Array, b: Array) -> tuple[Array, Array]:
+    a, b = philox(key, a, b)
+    if a.dtype == jnp.uint64:  # a loop of its own is short enough for the CPU to overlap its passes
+        both = materialise((a << 32) | (b & _WORD))
+        a, b = both >> 32, both
+    return a.astype(jnp.uint32), b.astype(jnp.uint32)
 
 
 def run_keys(seed: int, runs: Any) -> np.ndarray:
     """Return the keys `[2, run]` of the runs with the given indices."""
-    runs = np.asarray(runs, np.uint32)
-    key = np.array([[seed >> 32], [seed & 0xFFFFFFFF]], np.uint32)
-    return np.stack(threefry(key, (np.zeros_like(runs), runs)))
+    runs = np.asarray(runs, np.uint64)
+    return np.stack(philox(np.array([seed >> 32], np.uint64), runs * 0 + (seed & _WORD), runs)).astype(np.uint32)
 
 
 def key_of(key: Array, run: Any = 0) -> Array:
@@ -54,7 +61,7 @@ def key_of(key: Array, run: Any = 0) -> Array:
     if words.ndim != 1:
         raise ValueError(f"key must be one key, not {words.shape[:-1]} of them: use jax.vmap over keys.")
     tail = words[2:] if words.size == 4 else jnp.zeros(2, jnp.uint32)
-    return jnp.stack(_threefry((words[0], words[1]), (tail[0], tail[1] ^ jnp.asarray(run, jnp.uint32))))
+    return jnp.stack(philox(words[0] ^ tail[0], words[1], tail[1] ^ jnp.asarray(run, jnp.uint32)))
 
 
 def unit(integer: Array, bits: int, dtype: Any) -> Array:
@@ -79,11 +86,12 @@ class Random:
         stream = next(self._streams, None)
         if stream is None:
             raise ValueError(f"A part may draw {_DRAWS_PER_STAGE} arrays at a time: draw fewer, larger ones.")
-        element = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape + (1,) * (self._key.ndim - 1))
-        element += jnp.asarray(self._first, jnp.uint32) * np.uint32(math.prod(shape[1:]))
-        zero = jnp.zeros(shape + self._key.shape[1:], jnp.uint32)
-        key = (zero + lax.broadcast(self._key[0], shape), lax.broadcast(self._key[1] ^ stream, shape))
-        return _threefry(key, (zero + self._iteration.astype(jnp.uint32), zero + element))
+        word = jnp.uint64 if self._dtype == jnp.float64 else jnp.uint32
+        key, full = self._key.astype(word), shape + self._key.shape[1:]
+        element = lax.iota(word, math.prod(shape)).reshape(shape + (1,) * (key.ndim - 1))
+        element += jnp.asarray(self._first).astype(word) * math.prod(shape[1:])
+        a = lax.broadcast(key[0], shape) + jnp.broadcast_to(element, full)
+        return _block(self._iteration.astype(word), a, lax.broadcast(key[1] ^ stream, shape))
 
     def uniform(self, *shape: int) -> Array:
         """Draw from the open interval (0, 1)."""

@@ -24,6 +24,7 @@ from jqpso._core.state import Block, State
 # Stages by number. The number picks the random streams, so all algorithms share a start and move draws.
 START, MOVE, FIRST_PART = 0, 1, 2
 _NOISE = 1 << 16  # added to a stage's number for the streams of a noisy objective
+_ROWS = ("position", "position_fun", "velocity", "personal_best", "personal_best_fun")
 
 
 class Cursor(Node):
@@ -105,11 +106,14 @@ class Stages(Node):
         if stage == START:
             x, fun = lowest(points, values)
             state = state.replace(personal_best_fun=values, global_best=x, global_best_fun=fun)
+            if any(part.reads_position_fun for part in self.algorithm.parts):
+                state = state.replace(position_fun=values)
             return Cursor(self.forget(state.with_best(x, fun)))
         if block is None:
             return cursor.replace(state=self._part(stage).accept(state, points, values))
         if stage == MOVE:
-            block = block.replace(fun=values).offer(points, values)
+            known = values if block.position_fun is None else jnp.where(wanted, values, block.position_fun)
+            block = block.replace(position_fun=known).offer(points, values)
         else:
             points, values = (a.reshape(self.block_size, -1, *a.shape[1:]) for a in (points, values))
             block = self._part(stage).accept(block, points, values)
@@ -157,8 +161,9 @@ class Stages(Node):
     def _move(self, cursor: Cursor) -> Block:
         state, guide = cursor.state, cursor.guide
         assert guide is not None
-        rows = (state.position, state.personal_best_fun, state.velocity, state.personal_best, state.personal_best_fun)
-        old = Block(*(self._take(row, cursor) for row in rows))
+        old = Block(*(self._take(getattr(state, name), cursor) for name in _ROWS))
+        # Without this XLA copies every particle's value, for each block.
+        old = old.replace(personal_best_fun=materialise(old.personal_best_fun))
         draws = self.random(MOVE, cursor).coordinates(self.block_size, state.dim)
         leader = state.global_best if guide.offset is None else state.global_best + guide.offset
         new = self.algorithm.move.move(old, leader, guide, self.box, draws)
@@ -182,7 +187,7 @@ class Stages(Node):
         state = state.replace(
             **{
                 name: lax.dynamic_update_slice_in_dim(rows, getattr(block, name), first, 0, allow_negative_indices=False)
-                for name in ("position", "velocity", "personal_best", "personal_best_fun")
+                for name in _ROWS
                 if (rows := getattr(state, name)) is not None
             }
         )

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jqpso._core.arrays import lowest, numbered, total
+from jqpso._core.arrays import choose, lowest, numbered, total
 from jqpso._core.node import Node
 
 
@@ -20,6 +20,7 @@ class State(Node):
         iterations: Iterations planned, over which schedules run.
         max_evaluations: `[*batch]` The most that `nfev` may reach, or None.
         position: `[particle, dim, *batch]`
+        position_fun: `[particle, *batch]` The values there, or None if no part reads them.
         velocity: `[particle, dim, *batch]`, or None for a quantum-behaved swarm.
         personal_best: `[particle, dim, *batch]`
         personal_best_fun: `[particle, *batch]`
@@ -39,6 +40,7 @@ class State(Node):
     iterations: Array
     max_evaluations: Array | None
     position: Array
+    position_fun: Array | None
     velocity: Array | None
     personal_best: Array
     personal_best_fun: Array
@@ -77,7 +79,7 @@ class State(Node):
         x, fun = lowest(points, values)
         better = fun < self.global_best_fun
         return self.replace(
-            global_best=jnp.where(better[None], x, self.global_best),
+            global_best=choose(better[None], x, self.global_best),
             global_best_fun=jnp.where(better, fun, self.global_best_fun),
         )
 
@@ -85,7 +87,7 @@ class State(Node):
         """Let `x [dim, *batch]` become the best point so far, if it is better."""
         better = fun < self.best_fun
         return self.replace(
-            best_x=jnp.where(better[None], x, self.best_x), best_fun=jnp.where(better, fun, self.best_fun)
+            best_x=choose(better[None], x, self.best_x), best_fun=jnp.where(better, fun, self.best_fun)
         )
 
 
@@ -94,14 +96,14 @@ class Block(Node):
 
     Attributes:
         position: `[n, dim, *batch]`
-        fun: `[n, *batch]` The value at `position`, once it is evaluated.
+        position_fun: `[n, *batch]` The value at `position`, once it is evaluated.
         velocity: `[n, dim, *batch]`, or None.
         personal_best: `[n, dim, *batch]`
         personal_best_fun: `[n, *batch]`
     """
 
     position: Array
-    fun: Array
+    position_fun: Array
     velocity: Array | None
     personal_best: Array
     personal_best_fun: Array
@@ -110,16 +112,16 @@ class Block(Node):
         """Let `points [n, dim, *batch]` compete for the personal bests."""
         better = values < self.personal_best_fun
         return self.replace(
-            personal_best=jnp.where(better[:, None], points, self.personal_best),
+            personal_best=choose(better[:, None], points, self.personal_best),
             personal_best_fun=jnp.where(better, values, self.personal_best_fun),
         )
 
     def move_to(self, points: Array, values: Array, where: Array) -> "Block":
         """Move the particles `where [n, *batch]` to `points`, which then compete for their personal bests."""
         moved = self.replace(
-            position=jnp.where(where[:, None], points, self.position), fun=jnp.where(where, values, self.fun)
+            position=choose(where[:, None], points, self.position), position_fun=jnp.where(where, values, self.position_fun)
         )
-        return moved.offer(moved.position, moved.fun)
+        return moved.offer(moved.position, moved.position_fun)
 
 
 def diversity(state: State, width: Array) -> Array:

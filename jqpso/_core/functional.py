@@ -1,0 +1,118 @@
+"""The functional API: `init`, `step` and `run`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jqpso._checks import count
+from jqpso._core.algorithm import Algorithm
+from jqpso._core.loop import Start, first_state, next_state, stages_of, unfinished
+from jqpso._core.node import is_traced
+from jqpso._core.problem import Problem
+from jqpso._core.random import key_of
+from jqpso._core.state import State
+
+
+def init(
+    algorithm: Algorithm,
+    problem: Problem,
+    key: Array,
+    *,
+    swarm_size: int = 40,
+    iterations: Any = 1000,
+    max_evaluations: Any = None,
+    x0: Any = None,
+) -> State:
+    """Scatter a swarm over the problem's start range, and evaluate it.
+
+    `init`, `step` and `run` are pure. They work under your `jit`, `vmap` and `scan`, in the precision of
+    the problem's box.
+
+    Args:
+        algorithm: From `jqpso.qpso` or its like.
+        problem: What to minimise.
+        key: A JAX random key.
+        swarm_size: The number of particles.
+        iterations: How many steps are planned. Schedules run over this many, and then keep their last value.
+        max_evaluations: A budget that no step exceeds. Schedules follow it if it runs out first.
+        x0: A point `[dim]` or several `[n, dim]`, for the first particles.
+    """
+    return _init(algorithm, problem, _start(algorithm, problem, key, swarm_size, iterations, max_evaluations, x0))
+
+
+def step(algorithm: Algorithm, problem: Problem, state: State) -> State:
+    """Move every particle once. `state.best_x` and `state.best_fun` hold the best so far."""
+    _check(algorithm, problem)
+    if state.best_x.shape != (problem.box.dim,):
+        raise ValueError(
+            f"The state's points have shape {state.best_x.shape}, but the problem has {problem.box.dim} "
+            "variables. For a batch of states, use jax.vmap."
+        )
+    structure = (len(state.memory), state.velocity is not None, state.restart is not None)
+    if structure != (len(algorithm.parts), algorithm.move.has_velocity, algorithm.restart is not None):
+        raise ValueError("The state was made by an algorithm with other parts than this one.")
+    return _step(algorithm, problem, state)
+
+
+def run(
+    algorithm: Algorithm,
+    problem: Problem,
+    key: Array,
+    *,
+    swarm_size: int = 40,
+    iterations: Any = 1000,
+    max_evaluations: Any = None,
+    x0: Any = None,
+) -> State:
+    """Do `init`, and then `step` until the iterations or the evaluations are spent.
+
+    >>> import jax, jqpso
+    >>> problem = jqpso.Problem(jqpso.functions.sphere, jqpso.Box(-5, 5, dim=3))
+    >>> state = run(jqpso.qpso(), problem, jax.random.key(0), swarm_size=20, iterations=200)
+    >>> bool(state.best_fun < 1e-10), int(state.nfev)
+    (True, 4020)
+    """
+    return _run(algorithm, problem, _start(algorithm, problem, key, swarm_size, iterations, max_evaluations, x0))
+
+
+def _check(algorithm: Any, problem: Any) -> None:
+    if not isinstance(algorithm, Algorithm):
+        raise TypeError(f"algorithm must be built first, as in jqpso.qpso(); got {algorithm!r}.")
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a jqpso.Problem(fun, box), not {problem!r}.")
+
+
+def _start(
+    algorithm: Algorithm, problem: Problem, key: Array, swarm_size: Any, iterations: Any, budget: Any, x0: Any
+) -> Start:
+    _check(algorithm, problem)
+    if is_traced(swarm_size):
+        raise TypeError("swarm_size sets the shape of arrays, so it cannot be traced: make it a static argument.")
+    swarm_size = count("swarm_size", swarm_size)
+    algorithm.check(swarm_size, problem.box.dim)
+    if not is_traced(iterations):
+        iterations = count("iterations", iterations, least=0)
+    if budget is not None and not is_traced(budget):
+        budget = count("max_evaluations", budget)
+    if x0 is not None:
+        x0 = jnp.atleast_2d(jnp.asarray(x0))
+        if x0.shape[1:] != (problem.box.dim,) or len(x0) > swarm_size:
+            raise ValueError(f"x0 must be 1 to {swarm_size} points of {problem.box.dim} variables, not {x0.shape}.")
+    return Start.of(algorithm, key_of(key), swarm_size, iterations, budget, x0)
+
+
+@jax.jit
+def _init(algorithm: Algorithm, problem: Problem, start: Start) -> State:
+    return first_state(stages_of(algorithm, problem, start.capacity, (), problem.box.lower.dtype), problem, start)
+
+
+@jax.jit
+def _step(algorithm: Algorithm, problem: Problem, state: State) -> State:
+    return next_state(stages_of(algorithm, problem, len(state.position), (), state.best_x.dtype), problem, state)
+
+
+@jax.jit
+def _run(algorithm: Algorithm, problem: Problem, start: Start) -> State:
+    return lax.while_loop(unfinished, lambda state: _step(algorithm, problem, state), _init(algorithm, problem, start))
