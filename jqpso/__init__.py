@@ -1,0 +1,86 @@
+"""Quantum-behaved particle swarm optimisation in JAX.
+
+Start with `minimize` for a function of your own, `sweep` for a grid of experiments, or `run` for a pure
+kernel under your own `jit` and `vmap`.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from jqpso import functions, parts
+    from jqpso._algorithms import (
+        cx_qpso,
+        eigen_qpso,
+        li_qpso,
+        pso,
+        pso_constriction,
+        q_qpso,
+        qpso,
+        qpso_adaptive_mutation_gbest,
+        qpso_adaptive_mutation_mbest,
+        qpso_dc,
+        qpso_mutation_gbest,
+        qpso_mutation_mbest,
+        rqpso,
+        rrqpso,
+        srqpso,
+    )
+    from jqpso._core import Algorithm, Box, Problem, State, init, run, step
+    from jqpso._solve import AskTell, Result, host, load_state, minimize, save_state
+    from jqpso._study import load, sweep
+
+__all__ = [
+    "Algorithm",
+    "AskTell",
+    "Box",
+    "Problem",
+    "Result",
+    "State",
+    "cx_qpso",
+    "eigen_qpso",
+    "functions",
+    "host",
+    "init",
+    "li_qpso",
+    "load",
+    "load_state",
+    "minimize",
+    "parts",
+    "pso",
+    "pso_constriction",
+    "q_qpso",
+    "qpso",
+    "qpso_adaptive_mutation_gbest",
+    "qpso_adaptive_mutation_mbest",
+    "qpso_dc",
+    "qpso_mutation_gbest",
+    "qpso_mutation_mbest",
+    "rqpso",
+    "rrqpso",
+    "run",
+    "save_state",
+    "srqpso",
+    "step",
+    "sweep",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """Import a name when it is first used, so that `jqpso --help` and `jqpso.load` need no JAX."""
+    if name not in __all__:
+        raise AttributeError(f"module 'jqpso' has no attribute {name!r}")
+    if name in ("functions", "parts"):
+        return importlib.import_module(f"jqpso.{name}")
+    for layer in ("_study",) if name in ("load", "sweep") else ("_core", "_algorithms", "_solve"):
+        module = importlib.import_module(f"jqpso.{layer}")
+        if name in module.__all__:
+            globals()[name] = getattr(module, name)
+            break
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

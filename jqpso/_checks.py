@@ -21,6 +21,8 @@ def resolve(kind: str, name: object, known: Collection[str]) -> str:
     def letters(text: str) -> str:
         return re.sub(r"[\W_]", "", text.lower())
 
+    if isinstance(name, str) and name in known:
+        return name
     for candidate in known:
         if isinstance(name, str) and letters(candidate) == letters(name):
             return candidate

@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jqpso._algorithms.qpso import qpso, variant
+from jqpso._algorithms.quantum import qpso, variant
 from jqpso._algorithms.registry import named
 from jqpso._checks import count, resolve
 from jqpso._core.algorithm import Algorithm, Follow, Proposal

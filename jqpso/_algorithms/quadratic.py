@@ -7,7 +7,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jqpso._algorithms.qpso import qpso, variant
+from jqpso._algorithms.quantum import qpso, variant
 from jqpso._algorithms.registry import named
 from jqpso._checks import resolve
 from jqpso._core.algorithm import Algorithm, Proposal, Trial
@@ -47,7 +47,9 @@ class QuadraticInterpolation(Trial):
         k = random.integers(state.swarm_size - 2)
         k += k >= jnp.minimum(i, j)
         k += k >= jnp.maximum(i, j)
-        (a, fa), (b, fb), (c, fc) = materialise([(pick(points, n), pick(funs, n)[None]) for n in materialise((i, j, k))])
+        (a, fa), (b, fb), (c, fc) = materialise(
+            [(pick(points, n), pick(funs, n)[None]) for n in materialise((i, j, k))]
+        )
         # Eq. 6, measured from a: as printed, it loses its digits far from the origin.
         p, q = (b - a) * (fa - fc), (c - a) * (fa - fb)
         vertex = a + 0.5 * ((b - a) * p - (c - a) * q) / (p - q)

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jqpso._algorithms.qpso import qpso, variant
+from jqpso._algorithms.quantum import qpso, variant
 from jqpso._algorithms.registry import named
 from jqpso._core.algorithm import Algorithm, Guide, Steer
 from jqpso._core.arrays import log_inverse, sum_up_to

@@ -13,14 +13,18 @@ P = ParamSpec("P")
 BUILDERS: dict[str, Callable[..., Algorithm]] = {}
 
 
-def named(extends: Callable[..., Algorithm] | None = None, without: tuple[str, ...] = ()) -> Callable[[Callable[P, Algorithm]], Callable[P, Algorithm]]:
+def named(
+    extends: Callable[..., Algorithm] | None = None, without: tuple[str, ...] = ()
+) -> Callable[[Callable[P, Algorithm]], Callable[P, Algorithm]]:
     """Register a builder under its name. Its `**options` are those of the builder that it `extends`."""
 
     def register(builder: Callable[P, Algorithm]) -> Callable[P, Algorithm]:
         signature = inspect.signature(builder)
         options = {name: p for name, p in signature.parameters.items() if p.kind is not p.VAR_KEYWORD}
         if extends is not None:
-            options |= {name: p for name, p in inspect.signature(extends).parameters.items() if name not in (*options, *without)}
+            options |= {
+                name: p for name, p in inspect.signature(extends).parameters.items() if name not in (*options, *without)
+            }
 
         @functools.wraps(builder)
         def build(*args: P.args, **kwargs: P.kwargs) -> Algorithm:
@@ -35,6 +39,7 @@ def named(extends: Callable[..., Algorithm] | None = None, without: tuple[str, .
     return register
 
 
+@functools.cache
 def defaults(name: str) -> dict[str, Any]:
     """Return an algorithm's options that a spec can set, each with its default."""
     parameters = inspect.signature(BUILDERS[name]).parameters

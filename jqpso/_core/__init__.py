@@ -1,1 +1,9 @@
 """State, box, random draws and the loop. Arrays are `[particle, coordinate, *batch]`."""
+
+from jqpso._core.algorithm import Algorithm
+from jqpso._core.box import Box
+from jqpso._core.functional import init, run, step
+from jqpso._core.problem import Problem
+from jqpso._core.state import State
+
+__all__ = ["Algorithm", "Box", "Problem", "State", "init", "run", "step"]

@@ -141,6 +141,10 @@ class Algorithm(Node):
         order = resolve("order", self.order, ORDERS) if isinstance(self.order, str) else count("order", self.order)
         vars(self).update(order=order, boundary=resolve("boundary", self.boundary, BOUNDARIES))
 
+    def capacity(self, swarm_size: int) -> int:
+        """How many particles a swarm can grow to."""
+        return swarm_size * (1 if self.restart is None else self.restart.growth)
+
     def block_size(self, swarm_size: int) -> int:
         """How many particles move before the global best is refreshed."""
         if isinstance(self.order, str):

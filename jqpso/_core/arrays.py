@@ -10,7 +10,7 @@ from jax import Array, lax
 # Up to this size, a batch of matrix products is faster lane by lane than through a library.
 _SMALL_MATRIX = 32
 # Up to this many keys, comparing all pairs is faster than XLA's sort, which does not vectorise.
-_FEW_KEYS = 256
+_FEW_KEYS = 128
 
 # ln(1 + t) / t, interpolated at the Chebyshev points of [1/√2 − 1, √2 − 1].
 _LOG = (1, -0.49999997, 0.33333671, -0.25001148, 0.19972050, -0.16588489, 0.14834787, -0.14159647, 0.08787266)
@@ -117,3 +117,8 @@ def sum_up_to(keys: Array, amounts: Array) -> Array:
     index = numbered(len(keys), keys.ndim - 1)
     before = (keys[:, None] < keys[None]) | ((keys[:, None] == keys[None]) & (index[:, None] <= index[None]))
     return total(materialise(choose(before, amounts[:, None], jnp.zeros((), amounts.dtype))), 0)
+
+
+def ranks(keys: Array) -> Array:
+    """Rank `[n, *batch]` from 0 for the lowest, ties by index."""
+    return sum_up_to(keys, jnp.ones_like(keys)).astype(jnp.int32) - 1

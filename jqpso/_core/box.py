@@ -67,7 +67,7 @@ class Box(Node):
 
     def at(self, fraction: Array) -> Array:
         """Return the points that lie `fraction [..., dim, *batch]` of the way from `lower` to `upper`."""
-        lower, width = jnp.broadcast_to(self.lower, fraction.shape), jnp.broadcast_to(self.width, fraction.shape)
+        lower, width = (jnp.broadcast_to(self.lower, fraction.shape), jnp.broadcast_to(self.width, fraction.shape))
         return lower + fraction * width
 
 

@@ -11,7 +11,7 @@ from jqpso._core.arrays import materialise, numbered
 from jqpso._core.node import Node, static
 from jqpso._core.problem import Problem
 from jqpso._core.random import Random
-from jqpso._core.stages import MOVE, START, Cursor, Stages
+from jqpso._core.stages import MOVE, START, Cursor, Stages, part_stages
 from jqpso._core.state import State
 
 
@@ -37,8 +37,8 @@ class Start(Node):
     @classmethod
     def of(cls, algorithm: Algorithm, key: Any, swarm_size: int, iterations: Any, budget: Any, x0: Any) -> "Start":
         """Plan a swarm of `swarm_size`, with room for what restarts will add."""
-        growth = 1 if algorithm.restart is None else algorithm.restart.growth
-        return cls(key, iterations, budget, x0, swarm_size if growth > 1 else None, swarm_size * growth)
+        capacity = algorithm.capacity(swarm_size)
+        return cls(key, iterations, budget, x0, swarm_size if capacity > swarm_size else None, capacity)
 
 
 def stages_of(algorithm: Algorithm, problem: Problem, capacity: int, batch: tuple[int, ...], dtype: Any) -> Stages:
@@ -106,7 +106,7 @@ def next_state(stages: Stages, problem: Problem, state: State) -> State:
     """Do one iteration."""
 
     def move_block(_: Any, cursor: Cursor) -> Cursor:
-        for stage in (MOVE, *stages.numbers(Follow)):
+        for stage in (MOVE, *part_stages(stages.algorithm, Follow)):
             cursor = _run_stage(stages, problem, stage, cursor)
         return cursor
 
@@ -115,7 +115,7 @@ def next_state(stages: Stages, problem: Problem, state: State) -> State:
         cursor = move_block(0, cursor)
     else:
         cursor = lax.fori_loop(0, blocks, move_block, cursor)
-    for stage in stages.numbers(Trial):
+    for stage in part_stages(stages.algorithm, Trial):
         cursor = _run_stage(stages, problem, stage, cursor)
     return stages.finish(cursor)
 

@@ -1,5 +1,6 @@
 """What is minimised: an objective, its data and its box."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -37,17 +38,17 @@ class _ByIdentity:
         return isinstance(other, _ByIdentity) and other.fun is self.fun
 
 
-def as_scalar(value: Any, dtype: Any) -> Array:
-    """Return an objective's output for one point as a scalar, or say what is wrong with it."""
+def check_scalar(value: Any, xp: Any = jnp) -> Any:
+    """Return an objective's output for one point as a scalar array, or say what is wrong with it."""
     if value is None or isinstance(value, tuple | list | dict | str):
         raise ValueError(f"The objective must return one real scalar, but it returned {type(value).__name__}.")
-    value = jnp.asarray(value)
-    if value.size != 1 or jnp.iscomplexobj(value):
+    value = xp.asarray(value)
+    if value.size != 1 or xp.iscomplexobj(value):
         raise ValueError(
             f"The objective must return one real scalar for one point, but it returned {value.dtype} of "
             f"shape {value.shape}. Is a sum missing?"
         )
-    return value.reshape(()).astype(dtype)
+    return value.reshape(())
 
 
 def map_points(fun: Callable[..., Any], points: Array, *data: Any) -> Any:
@@ -65,7 +66,7 @@ class Pointwise(Objective):
     fun: Callable[..., Any] = static()
 
     def values(self, points: Array, args: tuple[Any, ...], random: Random | None) -> Array:
-        return map_points(lambda x: as_scalar(self.fun(x, *args), points.dtype), points)
+        return map_points(lambda x: check_scalar(self.fun(x, *args)), points).astype(points.dtype)
 
 
 def as_objective(fun: Any) -> Objective:
@@ -74,7 +75,7 @@ def as_objective(fun: Any) -> Objective:
         return fun
     if not callable(fun):
         raise TypeError(f"The objective must be callable, not {fun!r}.")
-    return Pointwise(fun if type(fun).__hash__ and type(fun).__name__ in ("function", "method") else _ByIdentity(fun))
+    return Pointwise(fun if inspect.isfunction(fun) or inspect.ismethod(fun) else _ByIdentity(fun))
 
 
 class Problem(Node):

@@ -19,6 +19,8 @@ from jax import Array, lax
 
 from jqpso._core.arrays import materialise
 
+GENERATOR = "philox2x32-10"
+
 _MULTIPLIER, _KEY_STEP, _WORD = 0xD256D193, 0x9E3779B9, 0xFFFFFFFF
 _DRAWS_PER_STAGE = 256
 

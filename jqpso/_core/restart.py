@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jqpso._checks import count, flag
-from jqpso._core.box import Box
 from jqpso._core.node import Node, check_number, static
 from jqpso._core.state import State
 
@@ -21,9 +20,9 @@ class Restart(Node):
         growth: Each restart doubles the swarm, up to this multiple of `swarm_size`.
     """
 
-    patience: Any = 100
+    patience: Any = 30
     tolerance: Any = 1e-12
-    growth: int = static(default=8)
+    growth: int = static(default=2)
 
     def __post_init__(self) -> None:
         check_number("patience", self.patience, low=1)
@@ -41,13 +40,16 @@ class Restart(Node):
             "record": jnp.full_like(state.best_fun, jnp.inf),
         }
 
-    def apply(self, state: State, box: Box, progress: Array) -> State:
+    def apply(self, state: State) -> State:
         """At the end of an iteration, make the swarms that are spent forget their bests."""
         assert state.restart is not None
         memory, best = state.restart, state.global_best_fun
         tolerance = jnp.maximum(self.tolerance, 4 * jnp.finfo(best.dtype).eps)
         slack = tolerance * jnp.abs(best)
-        improved = best + slack < memory["record"]
+        # The mean, because the best may rest for long while the rest of the swarm gathers.
+        funs = state.personal_best_fun
+        mean = state.mean(jnp.where(jnp.isfinite(funs), funs, 0), jnp.isfinite(funs))
+        improved = jnp.abs(mean - memory["record"]) > tolerance * jnp.abs(mean)  # it rises as values turn finite
         last = jnp.where(improved, state.iteration, memory["improved"])
         worst = jnp.where(state.active, state.personal_best_fun, -jnp.inf).max(0)
         collapsed = (worst - best <= slack) & (state.swarm_size > 1)
@@ -55,9 +57,9 @@ class Restart(Node):
         memory = {
             "fresh": fresh,
             "born": jnp.where(fresh, state.iteration + 1, memory["born"]),
-            "born_progress": jnp.where(fresh, progress, memory["born_progress"]),
+            "born_progress": jnp.where(fresh, state.progress, memory["born_progress"]),
             "improved": jnp.where(fresh, state.iteration, last),
-            "record": jnp.where(fresh, jnp.inf, jnp.where(improved, best, memory["record"])),
+            "record": jnp.where(fresh, jnp.inf, jnp.where(improved, mean, memory["record"])),
         }
         grown = jnp.minimum(2 * state.swarm_size, len(state.position))
         return state.replace(

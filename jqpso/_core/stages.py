@@ -27,6 +27,11 @@ _NOISE = 1 << 16  # added to a stage's number for the streams of a noisy objecti
 _ROWS = ("position", "position_fun", "velocity", "personal_best", "personal_best_fun")
 
 
+def part_stages(algorithm: Algorithm, kind: type) -> list[int]:
+    """Return the numbers of the stages that are parts of one kind."""
+    return [FIRST_PART + i for i, part in enumerate(algorithm.parts) if isinstance(part, kind)]
+
+
 class Cursor(Node):
     """A state in the middle of an iteration."""
 
@@ -44,10 +49,6 @@ class Stages(Node):
     init_box: Box
     block_size: int = static()
 
-    def numbers(self, kind: type) -> list[int]:
-        """The numbers of the stages that are parts of one kind."""
-        return [FIRST_PART + i for i, part in enumerate(self.algorithm.parts) if isinstance(part, kind)]
-
     def blocks(self, state: State) -> Any:
         """How many blocks an iteration moves."""
         size = len(state.position) if state.size is None else state.size.max()
@@ -56,7 +57,7 @@ class Stages(Node):
     def random(self, stage: int, cursor: Cursor, *, noise: bool = False) -> Random:
         """The random numbers of a stage, or of the objective during it."""
         state = cursor.state
-        first = self._first(cursor) if stage in (MOVE, *self.numbers(Follow)) else 0
+        first = self._first(cursor) if stage in (MOVE, *part_stages(self.algorithm, Follow)) else 0
         if noise and cursor.block is not None:
             first = cursor.index * _NOISE  # room for each block's points, however many
         return Random(state.key, state.iteration, stage + noise * _NOISE, state.best_x.dtype, first)
@@ -64,7 +65,7 @@ class Stages(Node):
     def begin(self, state: State) -> Cursor:
         """Start an iteration: work out the guide."""
         state = state.replace(iteration=state.iteration + 1)
-        progress, age = _progress(state), jnp.broadcast_to(state.iteration, state.best_fun.shape)
+        progress, age = state.progress, jnp.broadcast_to(state.iteration, state.best_fun.shape)
         if state.restart is not None:  # schedules run anew, over what is left
             born = state.restart["born_progress"]
             progress = (progress - born) / jnp.where(born < 1, 1 - born, 1)
@@ -72,7 +73,7 @@ class Stages(Node):
         coefficient = self.algorithm.move.coefficient(progress, age)
         guide = Guide(state.mean(state.personal_best), coefficient, progress)
         memory = list(state.memory)
-        for stage in self.numbers(Steer):
+        for stage in part_stages(self.algorithm, Steer):
             i, random = stage - FIRST_PART, self.random(stage, Cursor(state))
             guide = self._part(stage).steer(guide.replace(memory=memory[i]), state, self.box, random)
             memory[i] = guide.memory
@@ -118,7 +119,7 @@ class Stages(Node):
             points, values = (a.reshape(self.block_size, -1, *a.shape[1:]) for a in (points, values))
             block = self._part(stage).accept(block, points, values)
         cursor = cursor.replace(state=state, block=block)
-        return self._put(cursor) if stage == max([MOVE, *self.numbers(Follow)]) else cursor
+        return self._put(cursor) if stage == max([MOVE, *part_stages(self.algorithm, Follow)]) else cursor
 
     def finish(self, cursor: Cursor) -> State:
         """End an iteration: keep its best point, and restart the swarms that are spent."""
@@ -131,7 +132,7 @@ class Stages(Node):
             self.forget(state).memory,
             state.memory,
         )
-        return self.algorithm.restart.apply(state.replace(memory=memory), self.box, _progress(state))
+        return self.algorithm.restart.apply(state.replace(memory=memory))
 
     def forget(self, state: State) -> State:
         """Give every part its first memory."""
@@ -186,7 +187,9 @@ class Stages(Node):
         first, block, state = self._first(cursor), cursor.block, cursor.state
         state = state.replace(
             **{
-                name: lax.dynamic_update_slice_in_dim(rows, getattr(block, name), first, 0, allow_negative_indices=False)
+                name: lax.dynamic_update_slice_in_dim(
+                    rows, getattr(block, name), first, 0, allow_negative_indices=False
+                )
                 for name in _ROWS
                 if (rows := getattr(state, name)) is not None
             }
@@ -207,12 +210,3 @@ class Stages(Node):
         else:
             points = self.box.clip(points)
         return Proposal(materialise(points), jnp.broadcast_to(wanted, points.shape[:leading] + state.best_fun.shape))
-
-
-def _progress(state: State) -> Array:
-    """`[*batch]` The share of the iterations or of the evaluations that is spent, whichever is more."""
-    dtype = state.best_x.dtype
-    progress = state.iteration.astype(dtype) / jnp.maximum(state.iterations, 1).astype(dtype)
-    if state.max_evaluations is not None:
-        progress = jnp.maximum(progress, state.nfev.astype(dtype) / state.max_evaluations.astype(dtype))
-    return jnp.broadcast_to(jnp.minimum(progress, 1), state.best_fun.shape)

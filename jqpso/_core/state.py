@@ -66,6 +66,15 @@ class State(Node):
         """`[particle, *batch]` Which particles are in use."""
         return numbered(len(self.position), self.best_fun.ndim) < self.swarm_size[None]
 
+    @property
+    def progress(self) -> Array:
+        """`[*batch]` The share of the iterations or of the evaluations that is spent, whichever is more."""
+        dtype = self.best_x.dtype
+        progress = self.iteration.astype(dtype) / jnp.maximum(self.iterations, 1).astype(dtype)
+        if self.max_evaluations is not None:
+            progress = jnp.maximum(progress, self.nfev.astype(dtype) / self.max_evaluations.astype(dtype))
+        return jnp.broadcast_to(jnp.minimum(progress, 1), self.best_fun.shape)
+
     def mean(self, values: Array, weights: Array | None = None) -> Array:
         """Average `values [particle, ..., *batch]` over the particles in use, by `weights [particle, *batch]`."""
         if weights is None and self.size is None:
@@ -86,9 +95,7 @@ class State(Node):
     def with_best(self, x: Array, fun: Array) -> "State":
         """Let `x [dim, *batch]` become the best point so far, if it is better."""
         better = fun < self.best_fun
-        return self.replace(
-            best_x=choose(better[None], x, self.best_x), best_fun=jnp.where(better, fun, self.best_fun)
-        )
+        return self.replace(best_x=choose(better[None], x, self.best_x), best_fun=jnp.where(better, fun, self.best_fun))
 
 
 class Block(Node):
@@ -119,7 +126,8 @@ class Block(Node):
     def move_to(self, points: Array, values: Array, where: Array) -> "Block":
         """Move the particles `where [n, *batch]` to `points`, which then compete for their personal bests."""
         moved = self.replace(
-            position=choose(where[:, None], points, self.position), position_fun=jnp.where(where, values, self.position_fun)
+            position=choose(where[:, None], points, self.position),
+            position_fun=jnp.where(where, values, self.position_fun),
         )
         return moved.offer(moved.position, moved.position_fun)
 

@@ -1,1 +1,9 @@
 """`minimize`, ask/tell and the tiled batch runner."""
+
+from jqpso._solve.asktell import AskTell
+from jqpso._solve.checkpoint import load_state, save_state
+from jqpso._solve.hosting import host
+from jqpso._solve.result import Result
+from jqpso._solve.solver import minimize
+
+__all__ = ["AskTell", "Result", "host", "load_state", "minimize", "save_state"]

@@ -1,0 +1,174 @@
+"""QPSO for rotated and ill-conditioned problems: this library's own variant, and `minimize`'s default."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jqpso._algorithms.quantum import qpso, variant
+from jqpso._algorithms.registry import named
+from jqpso._checks import count
+from jqpso._core.algorithm import Algorithm, Guide, Proposal, Steer, Trial
+from jqpso._core.arrays import choose, lowest, materialise, numbered, ranks, total
+from jqpso._core.box import Box
+from jqpso._core.node import check_number, static
+from jqpso._core.random import Random
+from jqpso._core.restart import Restart
+from jqpso._core.state import State
+
+# A change of basis costs dim² a particle, and a swarm this small cannot estimate a larger one anyway.
+_MOST_ROTATED = 100
+_HIGHEST = lax.Precision.HIGHEST
+
+
+def _offsets(state: State) -> Array:
+    """`[particle, dim, *batch]` The personal bests about their mean; zero for particles not in use."""
+    return jnp.where(state.active[:, None], state.personal_best - state.mean(state.personal_best)[None], 0)
+
+
+class Eigenbasis(Steer):
+    """Draw the moves along the principal axes of the personal bests, in box-normalised coordinates.
+
+    Above 100 dimensions it does nothing, and the moves follow the problem's own axes.
+
+    Args:
+        rate: The weight of each iteration in the running covariance, for 40 particles; more for more.
+    """
+
+    rate: Any = 0.1
+
+    def __post_init__(self) -> None:
+        check_number("rate", self.rate, high=1)
+
+    def init(self, state: State, box: Box) -> Any:
+        if state.dim > _MOST_ROTATED:
+            return None
+        index = numbered(state.dim, state.best_fun.ndim)
+        identity = jnp.broadcast_to(index[:, None] == index[None], (state.dim, *state.best_x.shape))
+        return {
+            "covariance": jnp.zeros(identity.shape, state.best_x.dtype),
+            "axes": identity.astype(state.best_x.dtype),
+        }
+
+    def steer(self, guide: Guide, state: State, box: Box, random: Random) -> Guide:
+        if guide.memory is None:
+            return guide
+        width = jnp.where(box.width > 0, box.width, 1)
+        z = jnp.where((box.width > 0)[None], _offsets(state) / width[None], 0)
+        z /= jnp.maximum(jnp.abs(z).max((0, 1), keepdims=True), jnp.finfo(z.dtype).tiny)  # or its square may underflow
+        shape = jnp.einsum("mi...,mj...->ij...", z, z, precision=_HIGHEST)
+        shape /= jnp.maximum(jnp.trace(shape), 1)[None, None]
+        rate = jnp.minimum(self.rate * state.swarm_size.astype(z.dtype) / 40, 1)[None, None]
+        covariance = (1 - rate) * guide.memory["covariance"] + rate * shape
+
+        def principal_axes() -> Array:
+            _, axes = jnp.linalg.eigh(jnp.moveaxis(covariance, (0, 1), (-2, -1)))
+            return jnp.moveaxis(axes, (-2, -1), (0, 1))
+
+        due = (state.iteration - 1) % (1 + state.dim // 8) == 0  # which spreads the dim³ over dim iterations
+        axes = lax.cond(due, principal_axes, lambda: guide.memory["axes"])
+        frame = (axes.swapaxes(0, 1) / width[None], axes * box.width[:, None])
+        return guide.replace(frame=frame, memory={"covariance": covariance, "axes": axes})
+
+
+class Recombination(Trial):
+    """Sample about the better half of the swarm, with the swarm's own covariance. The best points survive.
+
+    Personal bests that sit in different pits of a rugged function never gather by themselves. Their
+    weighted mean averages the pits out, and follows the slope beneath them.
+
+    Args:
+        recombinations: The points of an iteration; no more than the swarm has particles.
+        spread: Their standard deviation, over that of the personal bests.
+    """
+
+    recombinations: int = static(default=40)
+    spread: Any = 1.1
+    late: Any = 0.0
+
+    def __post_init__(self) -> None:
+        check_number("spread", self.spread)
+        vars(self).update(recombinations=count("recombinations", self.recombinations, most=10_000))
+
+    def propose(self, state: State, box: Box, random: Random) -> Proposal:
+        size, dtype = state.swarm_size[None], state.best_x.dtype
+        rank = ranks(state.personal_best_fun).astype(dtype)
+        weights = jnp.maximum(jnp.log((size.astype(dtype) / 2 + 1) / (rank + 1)), 0)
+        k = min(self.recombinations, len(state.position))
+        mix = (2 * random.coordinates(k, len(state.position)).phi - 1) * jnp.sqrt(3 / size.astype(dtype))[None]
+        scatter = jnp.einsum("km...,md...->kd...", mix, _offsets(state), precision=_HIGHEST)
+        spread = self.spread * (1 - self.late * state.progress**4)
+        points = state.mean(state.personal_best, weights)[None] + spread[None, None] * scatter
+        return Proposal(points, numbered(k, state.best_fun.ndim) < size)
+
+    def accept(self, state: State, points: Array, values: Array) -> State:
+        # The default's outcome in one pass: the i-th best point challenges the i-th worst personal best.
+        funs = jnp.where(state.active, state.personal_best_fun, -jnp.inf)
+        facing = ranks(values)[:, None] == ranks(-funs)[None]
+        challenger = total(jnp.where(facing, numbered(len(values), values.ndim), 0).astype(values.dtype), 0).astype(int)
+        value = jnp.where(facing.any(0), jnp.take_along_axis(values, challenger, 0), jnp.inf)
+        replaced, point = materialise((value < funs, jnp.take_along_axis(points, challenger[:, None], 0)))
+        return state.replace(
+            personal_best=choose(replaced[:, None], point, state.personal_best),
+            personal_best_fun=jnp.where(replaced, value, state.personal_best_fun),
+        ).with_global_best(points, values)
+
+
+class CoordinateProbes(Trial):
+    """Try the best point so far with one coordinate moved, by anything from half the box to 1e-8 of it.
+
+    This solves what is separable, which the principal axes hide. The swarm does not see these points, so
+    they cannot draw it into one pit.
+
+    Args:
+        probes: The points of an iteration.
+    """
+
+    probes: int = static(default=8)
+
+    def __post_init__(self) -> None:
+        vars(self).update(probes=count("probes", self.probes, most=10_000))
+
+    def propose(self, state: State, box: Box, random: Random) -> Proposal:
+        best = state.with_best(state.global_best, state.global_best_fun).best_x
+        chosen = numbered(state.dim, state.best_fun.ndim)[None] == random.integers(state.dim, self.probes, 1)
+        draws = random.coordinates(self.probes, 1)
+        step = jnp.where(draws.negative, -0.5, 0.5).astype(best.dtype) * 1e-8 ** (draws.phi**3)
+        chosen, step = materialise((chosen, step))
+        return Proposal(best[None] + jnp.where(chosen, step * box.width[None], 0))
+
+    def accept(self, state: State, points: Array, values: Array) -> State:
+        return state.with_best(*lowest(points, values))
+
+
+@named(extends=qpso)
+def eigen_qpso(
+    *,
+    rate: Any = 0.1,
+    recombinations: int = 40,
+    spread: Any = 1.1,
+    probes: int = 8,
+    alpha_start: Any = 0.8,
+    alpha_end: Any = 0.8,
+    order: str | int = 10,
+    restart: bool | Restart = True,
+    **options: Any,
+) -> Algorithm:
+    """QPSO along the swarm's principal axes, with recombination, one-coordinate probes and restarts.
+
+    The papers' algorithms move each coordinate on its own, and fail where variables are coupled. This one
+    draws φ and the jump in the eigenbasis of the personal bests' covariance.
+
+    Args:
+        rate: How fast the covariance follows the swarm.
+        recombinations: Points of each iteration that are sampled about the better half of the swarm; or 0.
+        spread: Their standard deviation, over that of the personal bests.
+        probes: Points of each iteration that move one coordinate of the best point; or 0.
+        **options: Those of `qpso`.
+    """
+    parts: list[Steer | Trial] = [Eigenbasis(rate)]
+    if count("recombinations", recombinations, least=0):
+        parts.append(Recombination(recombinations, spread))
+    if count("probes", probes, least=0):
+        parts.append(CoordinateProbes(probes))
+    return variant(*parts, alpha_start=alpha_start, alpha_end=alpha_end, order=order, restart=restart, **options)

@@ -1,0 +1,108 @@
+"""Chooses the report's tables. A large sweep's are cut short, and say so."""
+
+import collections
+
+import polars as pl
+
+from jqpso._analysis.contests import Contest, Entry, problem_columns
+from jqpso._analysis.findings import Findings
+from jqpso._analysis.published import SIZE
+from jqpso._analysis.statistics import LEVEL, mean_ranks
+from jqpso._analysis.summary import show
+from jqpso._analysis.tables import Field, Table, field, number
+
+_MOST_ROWS = 200
+_MOST_TABLES = 40
+_WIDEST = 7  # methods side by side
+
+
+def _cut(table: Table, whole: str) -> Table:
+    if len(table.rows) > _MOST_ROWS:
+        table.note = f"The first {_MOST_ROWS} of {len(table.rows):,} rows; {whole} has all. {table.note}".strip()
+        del table.rows[_MOST_ROWS:]
+    return table
+
+
+def results_tables(findings: Findings) -> list[Table]:
+    """One table a function: a row for each problem, with the methods side by side if they are few."""
+    columns = problem_columns(findings.summary)[1:]
+    tests = findings.tests.filter(pl.col("p_holm") >= LEVEL)
+    level_with_best = set(zip(tests["problem"], tests["other"], strict=True))
+    groups = collections.defaultdict(list)
+    for contest in findings.contests:
+        groups[contest.settings["function"], len(contest.entries) > _WIDEST].append(contest)
+
+    def mean(contest: Contest, entry: Entry, best: Entry) -> Field:
+        is_best = len(contest.entries) > 1 and entry.row["mean"] == best.row["mean"]
+        aside = "" if entry.row["std"] is None else f"± {number(entry.row['std'], 3)}"
+        level = " ≈" if not is_best and (contest.name, entry.method) in level_with_best else ""
+        return field(entry.row["mean"], "best" if is_best else "", aside + level)
+
+    tables = []
+    for (function, _), contests in list(groups.items())[:_MOST_TABLES]:
+        methods = list(dict.fromkeys(entry.method for contest in contests for entry in contest.entries))
+        own = [column for column in columns if any(c.settings[column] is not None for c in contests)] or ["dim"]
+        note = "Mean ± standard deviation of the final value."
+        if len(methods) > 1:
+            note += f" Bold is the best mean; ≈ marks those that do not differ from it at the {LEVEL:.0%} level."
+        rows = []
+        for contest in contests:
+            ranking, problem = (contest.ranking, [Field(show(contest.settings[c]), is_number=True) for c in own])
+            means = {entry.method: mean(contest, entry, ranking[0]) for entry in ranking}
+            if len(methods) <= _WIDEST:
+                rows.append(problem + [means.get(method, Field("")) for method in methods])
+                continue
+            for entry in ranking:
+                others = [field(entry.row[statistic]) for statistic in ("median", "best", "worst")]
+                rows.append([*problem, Field(entry.method), means[entry.method], *others])
+        header = methods if len(methods) <= _WIDEST else ["method", "mean", "median", "best", "worst"]
+        tables.append(_cut(Table(function, own + header, rows, note), "summary.csv"))
+    if len(groups) > _MOST_TABLES:
+        tables[-1].note += " summary.csv has further functions."
+    return tables
+
+
+def rank_tables(findings: Findings) -> list[Table]:
+    """The mean ranks and the pairwise tests, if there is more than one method."""
+    if findings.tests.is_empty():
+        return []
+    ranks, problems, friedman = mean_ranks(findings.contests)
+    note = f"Ranks of the means on {problems:,} problem{'s' * (problems > 1)}; 1 is the best."
+    note += "" if friedman is None else f" Friedman's test: p = {number(friedman, 3)}."
+    explanation = (
+        "Wilcoxon's signed-rank test, two-sided, on runs of equal index, with Holm's correction within each "
+        "problem. The effect is the rank-biserial correlation: 1 if the best method wins every pair."
+    )
+    tests = Table.of("The best mean against the others", findings.tests, explanation)
+    return [_cut(Table.of("Mean ranks", ranks, note), "summary.csv"), _cut(tests, "tests.csv")]
+
+
+def study_tables(findings: Findings) -> list[Table]:
+    """The agreement with the paper, and its own statistics."""
+    comparison, statistics = findings.comparison, findings.papers_statistics
+    shares = comparison.group_by("algorithm", maintain_order=True).agg(cells=pl.len(), agree=pl.col("agrees").sum())
+    rule = (
+        "A mean agrees within a factor of 2; below 1e-6, within 15% in the exponent; if negative, within 10%; "
+        "and with zero if both are below 1e-13."
+    )
+    tables = [Table.of("Cells that agree", shares, rule)]
+    for (name,), rows in statistics.group_by("statistic", maintain_order=True):
+        if name.endswith("count"):
+            rows = rows.with_columns(pl.col("published", "ours").cast(int))
+        used = [column for column in rows.columns[1:] if rows[column].null_count() < len(rows)]
+        tables.append(_cut(Table.of(f"The paper's {name.replace('_', ' ')}", rows.select(used)), "statistics.csv"))
+    for (number_,), cells in comparison.group_by("table", maintain_order=True):
+        used = [c for c in ("algorithm", *SIZE, "setting") if cells[c].null_count() < len(cells)]
+        fields = [
+            [
+                *(field(row[column]) for column in used),
+                field(row["published"]),
+                field(row["mean"], aside=f"[{number(row['mean_low'], 3)}, {number(row['mean_high'], 3)}]"),
+                Field("yes", "good") if row["agrees"] else Field("no", "bad"),
+            ]
+            for row in cells.iter_rows(named=True)
+        ]
+        title = f"Table {number_} of the paper: {cells['agrees'].sum()} of {len(cells)} cells agree"
+        note = "The published figures are the authors'. In brackets, a 95% bootstrap interval of our mean."
+        tables.append(Table(title, [*used, "published", "ours", "agrees"], fields, note))
+    return tables

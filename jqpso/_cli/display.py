@@ -1,0 +1,101 @@
+"""What the terminal shows of a sweep."""
+
+import contextlib
+import datetime
+import time
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+from rich.table import Table
+from rich.text import Text
+
+if TYPE_CHECKING:
+    from jqpso._analysis.findings import Findings
+    from jqpso._sweep.execute import Estimate
+
+_MOST_ROWS = 40
+_LOG_SECONDS = 15  # between lines of progress, where there is no terminal to draw a bar on
+
+# Users' text is never markup.
+output = Console(markup=False, highlight=False, emoji=False)
+_messages = Console(markup=False, highlight=False, emoji=False, stderr=True)
+
+
+def notify(message: str) -> None:
+    """Show a warning."""
+    _messages.print(f"Warning: {message}", soft_wrap=True)
+
+
+def _duration(seconds: float) -> str:
+    return str(datetime.timedelta(seconds=round(seconds)))
+
+
+@contextlib.contextmanager
+def progress_bar() -> Iterator[Callable[[int, int, float], None]]:
+    """Provide a function that shows the runs stored, all runs, and the share of this call's work done."""
+    columns = (TextColumn("{task.fields[runs]}"), BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
+    started = logged = time.monotonic()
+    with Progress(*columns, TextColumn("{task.fields[left]}"), console=_messages, refresh_per_second=4) as bar:
+        task = bar.add_task("", total=1, runs="starting", left="")
+        first = True
+
+        def show(stored: int, total: int, share: float) -> None:
+            nonlocal logged, first
+            if first and stored:
+                _messages.print(f"{stored:,} of {total:,} runs are stored already.")
+            now, runs, first = time.monotonic(), f"{stored:,}/{total:,} runs", False
+            left = f"about {_duration((now - started) * (1 - share) / share)} left" if 0 < share < 1 else ""
+            bar.update(task, completed=share, runs=runs, left=left)
+            if left and not _messages.is_terminal and now > logged + _LOG_SECONDS:
+                _messages.print(f"{runs}, {left}")
+                logged = now
+
+        yield show
+
+
+def estimate(estimate: "Estimate") -> None:
+    """Show what a sweep would take."""
+    left = f" ({estimate.runs_left:,} still to do)" if estimate.runs_left < estimate.runs else ""
+    output.print(f"cells:           {estimate.cells:,}")
+    output.print(f"runs:            {estimate.runs:,}{left}")
+    output.print(f"compilations:    {estimate.compilations:,}")
+    output.print(f"memory:          about {estimate.memory_bytes / 2**20:,.1f} MiB for the tiles in flight")
+    output.print(
+        f"estimated time:  {_duration(estimate.seconds)} (rough: scaled from the heaviest cell, on this machine)"
+    )
+
+
+def print_table(table: Table) -> None:
+    """Print a table whole. In a narrow terminal the lines wrap, rather than have their numbers cut."""
+    needed = output.measure(table, options=output.options.update_width(10_000)).maximum
+    Console(markup=False, highlight=False, emoji=False, width=max(output.width, needed)).print(table)
+
+
+def findings(findings: "Findings") -> None:
+    """Show the summary, and where the rest is."""
+    from jqpso._analysis.contests import problem_columns
+    from jqpso._analysis.summary import show
+    from jqpso._analysis.tables import number
+
+    columns, statistics = problem_columns(findings.summary), ("mean", "std", "median", "best")
+    table = Table(*columns, "method", box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for statistic in statistics:
+        table.add_column(statistic, justify="right")
+    for contest in findings.contests:
+        ranking = contest.ranking
+        for i, entry in enumerate(ranking[: _MOST_ROWS - table.row_count]):
+            problem = [show(entry.row[column]) if i == 0 else "" for column in columns]
+            texts = (*problem, entry.method, *(number(entry.row[statistic]) for statistic in statistics))
+            table.add_row(*map(Text, texts), style="bold" if i == 0 and len(ranking) > 1 else None)
+    print_table(table)
+    if (more := len(findings.summary) - table.row_count) > 0:
+        output.print(f"... and {more:,} more cells in summary.csv.")
+    if failed := findings.summary["failed"].sum():
+        notify(f"{failed:,} runs saw no finite value: the objective was NaN or infinite at every point they tried.")
+    if findings.study:
+        agrees = findings.comparison["agrees"]
+        output.print(f"{agrees.sum()} of {len(agrees)} cells agree with the published means: see comparison.csv.")
+    output.print(f"Report: {findings.results.folder / 'report.html'}", soft_wrap=True)

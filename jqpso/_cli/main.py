@@ -1,0 +1,141 @@
+"""The commands and their arguments. What they need is imported when they run, so that help is instant."""
+
+import contextlib
+import errno
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import jqpso
+
+app = typer.Typer(
+    help="Quantum-behaved particle swarm optimisation. To see it work: jqpso run quickstart",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+Export = Annotated[
+    bool, typer.Option("--export", help="Also write the tables as Markdown and LaTeX, and the figures as PNG and PDF.")
+]
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"jqpso {jqpso.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the version.", callback=_print_version, is_eager=True)
+    ] = False,
+) -> None:
+    """Only there to carry `--version`."""
+
+
+@contextlib.contextmanager
+def _plain_errors() -> Iterator[None]:
+    """Turn bad input and a failing disk into one line. An error in the user's own code keeps its traceback."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        typer.echo("Interrupted. Finished runs are stored: the same command carries on.", err=True)
+        raise typer.Exit(130) from None
+    except (ValueError, OSError) as error:
+        if isinstance(error, BrokenPipeError):
+            raise
+        message = (
+            f"{error.strerror}: {error.filename}." if isinstance(error, OSError) and error.filename else str(error)
+        )
+        if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            message += " Finished runs are stored: make room, and the same command carries on."
+        typer.echo("\n".join([f"Error: {message}", *getattr(error, "__notes__", ())]), err=True)
+        raise typer.Exit(1) from None
+
+
+def _keep_compilations(wanted: bool) -> None:
+    import jax
+    import platformdirs
+
+    if not wanted:
+        jax.config.update("jax_enable_compilation_cache", False)
+        return
+    folder = Path(jax.config.jax_compilation_cache_dir or platformdirs.user_cache_path("jqpso"))
+    with contextlib.suppress(OSError):  # a read-only home only costs time
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        if os.access(folder, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+
+@app.command()
+def run(
+    spec: Annotated[str, typer.Argument(help="A TOML file, or the name of a shipped experiment.", metavar="SPEC")],
+    out: Annotated[
+        Path | None,
+        typer.Option("--out", "-o", help="The folder for the results.", metavar="DIR", show_default="results/NAME"),
+    ] = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Check the spec, and say what it would take.")] = False,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Discard the runs that the folder holds.")] = False,
+    device: Annotated[str | None, typer.Option(help="cpu, gpu or tpu.", show_default="JAX's choice")] = None,
+    dtype: Annotated[str | None, typer.Option(help="float64 or float32.", show_default="the spec's")] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(help="A Dask scheduler, whose workers do the runs.", metavar="ADDRESS")
+    ] = None,
+    cache: Annotated[bool, typer.Option(help="Keep compiled kernels in your cache folder, for the next time.")] = True,
+    export: Export = False,
+) -> None:
+    """Run a sweep, or carry on with one. Writes the runs, summary.csv and report.html."""
+    with _plain_errors():
+        from jqpso._cli import display
+        from jqpso._study import analyse, writing
+        from jqpso._sweep.cluster import connect
+        from jqpso._sweep.execute import Sweep
+
+        out = out or Path("results") / Path(spec).stem
+        _keep_compilations(cache and not dry_run)
+        with connect(scheduler) if scheduler else contextlib.nullcontext() as client:
+            planned = Sweep(spec, dtype, device, client, display.notify)
+            if dry_run:
+                display.estimate(planned.estimate(None if overwrite else out))
+                return
+            with writing(out) as folder:
+                with display.progress_bar() as show:
+                    planned.run(folder, overwrite, show)
+                display.findings(analyse(folder, export))
+
+
+@app.command()
+def report(
+    folder: Annotated[Path, typer.Argument(help="A sweep's folder.", metavar="DIR")], export: Export = False
+) -> None:
+    """Rebuild report.html and the CSV files from the stored runs."""
+    with _plain_errors():
+        from jqpso._cli import display
+        from jqpso._study import analyse
+
+        display.findings(analyse(folder, export))
+
+
+@app.command("list")
+def list_names(
+    what: Annotated[
+        str | None, typer.Argument(help="algorithms, functions, experiments, or one algorithm's name.")
+    ] = None,
+) -> None:
+    """List the algorithms with their options, the test functions and the shipped experiments."""
+    with _plain_errors():
+        from jqpso._cli import catalogue
+
+        catalogue.show(what)
+
+
+def main() -> None:
+    """Run the command line."""
+    app(prog_name="jqpso")

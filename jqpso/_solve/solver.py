@@ -1,0 +1,157 @@
+"""`minimize`: the solver for people with a function of their own."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+
+from jqpso._algorithms.registry import BUILDERS, defaults
+from jqpso._checks import count, flag, unknown
+from jqpso._solve.batch import Batch
+from jqpso._solve.checkpoint import PathLike
+from jqpso._solve.devices import as_dtype, precision
+from jqpso._solve.result import Result
+from jqpso._solve.setup import set_up, with_monitor
+from jqpso._solve.supervise import Supervisor
+from jqpso._solve.tracing import under_transformation
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# What to write for the arguments of scipy.optimize.differential_evolution that have another name here.
+_FROM_SCIPY = {
+    "maxiter": "iterations",
+    "popsize": "swarm_size, which is not multiplied by the dimension",
+    "rng": "seed",
+    "disp": "progress",
+    "tol": "stall or target",
+    "atol": "stall or target",
+    "init": "x0 or init_bounds",
+    "workers": "jqpso.host(fun, workers=...)",
+    "vectorized": "jqpso.host(fun, vectorized=True)",
+    "updating": "algorithm=jqpso.eigen_qpso(order=...)",
+    "strategy": "algorithm",
+}
+
+
+def _with_hints(minimize: F) -> F:
+    """Answer an unknown keyword with the one that was probably meant."""
+    known = inspect.signature(minimize).parameters
+
+    @functools.wraps(minimize)
+    def checked(*args: Any, **kwargs: Any) -> Any:
+        for name in kwargs.keys() - known.keys():
+            if name in _FROM_SCIPY:
+                raise TypeError(f"minimize has no argument {name!r}: use {_FROM_SCIPY[name]}.")
+            for algorithm in BUILDERS:
+                if name in defaults(algorithm):
+                    raise TypeError(f"{name} is an option of the algorithm: algorithm=jqpso.{algorithm}({name}=...).")
+            raise TypeError(unknown("argument of minimize", name, known))
+        return minimize(*args, **kwargs)
+
+    return cast(F, checked)
+
+
+@_with_hints
+def minimize(
+    fun: Callable[..., Any],
+    bounds: Any,
+    args: Any = (),
+    *,
+    algorithm: Any = "eigen_qpso",
+    swarm_size: int | None = None,
+    iterations: int | None = None,
+    max_evaluations: int | None = None,
+    runs: int | None = None,
+    seed: Any = 0,
+    x0: Any = None,
+    init_bounds: Any = None,
+    constraints: Any = (),
+    integrality: Any = None,
+    maximize: bool = False,
+    polish: bool | None = None,
+    target: float | None = None,
+    stall: int | None = None,
+    max_time: float | None = None,
+    callback: Callable[..., Any] | None = None,
+    progress: bool = False,
+    history: bool | int = False,
+    checkpoint: PathLike | None = None,
+    dtype: Any = None,
+    device: str | None = None,
+) -> Result:
+    """Find the global minimum of a function in a box.
+
+    It returns NumPy arrays and changes none of JAX's settings. Inside your `jit` or `vmap` it is one pure
+    computation in your precision, and returns JAX arrays.
+
+    Args:
+        fun: `fun(x, *args)` gives one point's value. Written with `jax.numpy` it is compiled into the
+            loop. Otherwise it is called from Python; see `host`.
+        bounds: One `(low, high)` pair a variable, SciPy's `Bounds` or a `Box`. For a pytree of variables,
+            a pytree (a dict, say) of `(low, high)` tuples of numbers or arrays.
+        args: Further arguments of `fun`. New numbers and arrays of the same shape compile nothing.
+        algorithm: A name, or an algorithm such as `jqpso.qpso(alpha_end=0.4)`.
+        swarm_size: The number of particles; 40 by default.
+        iterations: The most iterations. With neither this nor `max_evaluations`, an algorithm that
+            restarts gets 10,000 evaluations a variable (a million at most), and any other 1,000 iterations.
+        max_evaluations: The most evaluations of a run, polish included.
+        runs: Do this many independent runs, on all cores. Every field of the result gets a leading axis.
+        seed: An integer or a JAX key; None for a fresh one.
+        x0: One starting point, or several along a leading axis. The result is no worse than they are.
+        init_bounds: Where the swarm starts, if not in all of `bounds`.
+        constraints: One or a list of: a function with `g(x) <= 0`; SciPy's `NonlinearConstraint`,
+            `LinearConstraint` or `Bounds`; SciPy's dict of `type` and `fun` (`"ineq"` is `fun(x) >= 0`).
+        integrality: Which variables are integers, one flag each.
+        maximize: Look for the highest value instead.
+        polish: End with L-BFGS from the best point. By default `eigen_qpso` does, if JAX can differentiate
+            `fun`.
+        target: Stop at this value or a better one.
+        stall: Stop after this many iterations, at least 2, without a better value.
+        max_time: Stop after this many seconds of searching, once the iteration is complete.
+        callback: Called after each iteration with the `Result` so far. It stops the search by returning
+            True or raising StopIteration.
+        progress: Show a progress bar.
+        history: Keep the best value at every iteration, or at every so many.
+        checkpoint: A file to which the search is saved every few seconds and when it ends. If the file
+            exists, the search carries on from it.
+        dtype: `"float64"`, the default, or `"float32"`.
+        device: `"cpu"`, `"gpu"` or `"tpu"`; by default JAX's choice.
+
+    >>> import jax.numpy as jnp
+    >>> result = minimize(lambda x: jnp.sum((x - 1) ** 2), [(-5, 5)] * 3)
+    >>> result.x.round(6), result.success
+    (array([1., 1., 1.]), True)
+    """
+    if not callable(fun):
+        raise TypeError(f"The objective must be callable, not {fun!r}.")
+    supervisor = Supervisor(callback, max_time, flag("progress", progress), checkpoint)
+    runs = None if runs is None else count("runs", runs)
+    every = None if history is False or history is None else 1 if history is True else count("history", history)
+    traced = under_transformation()
+    widest = jax.dtypes.canonicalize_dtype(float) if traced else as_dtype(float)
+    dtype = widest if dtype is None else as_dtype(dtype)
+    if traced and (supervisor.is_needed or device is not None):
+        raise TypeError("callback, max_time, progress, checkpoint and device cannot be used inside jit or vmap.")
+    if dtype.itemsize > widest.itemsize:
+        raise ValueError("Inside jit or vmap, float64 needs jax.config.update('jax_enable_x64', True).")
+
+    with precision(widest if traced else dtype):
+        setup = set_up(
+            bounds,
+            algorithm=algorithm,
+            swarm_size=swarm_size,
+            iterations=iterations,
+            max_evaluations=max_evaluations,
+            x0=x0,
+            init_bounds=init_bounds,
+            constraints=constraints,
+            integrality=integrality,
+            maximize=maximize,
+            dtype=dtype,
+        )
+        setup.job = with_monitor(setup.job, target, stall, every)
+        args = tuple(args) if isinstance(args, tuple | list) else (args,)
+        batch = Batch(setup, fun, args, None if polish is None else flag("polish", polish), runs, seed, every)
+        return batch.solve_traced() if traced else batch.solve(supervisor, device)

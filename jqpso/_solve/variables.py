@@ -1,0 +1,164 @@
+"""Reads bounds, starting points and integrality. Pytrees are flattened here, once."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jqpso._core.box import Box
+from jqpso._core.node import is_traced
+
+_USE_BOX = "If they are (lowers, uppers), pass jqpso.Box(lowers, uppers)."
+
+
+def _xp(*trees: Any) -> Any:
+    return jnp if is_traced(trees) else np
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Where each leaf of the user's variables lies in a flat point."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def flat(cls, dim: int) -> "Layout":
+        """The layout of a plain vector."""
+        return cls(jax.tree.structure(0), ((dim,),))
+
+    @property
+    def dim(self) -> int:
+        """The number of variables."""
+        return sum(map(math.prod, self.shapes))
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether the variables are a plain vector."""
+        return jax.tree_util.treedef_is_leaf(self.structure)
+
+    def unravel(self, x: Any) -> Any:
+        """Turn `x [..., dim]` into the user's pytree, whose leaves get the leading axes."""
+        if self.is_flat:
+            return x
+        leaves, first = [], 0
+        for shape in self.shapes:
+            leaves.append(x[..., first : (first := first + math.prod(shape))].reshape(x.shape[:-1] + shape))
+        return self.structure.unflatten(leaves)
+
+    def ravel(self, name: str, tree: Any, *, broadcast: bool = False) -> Any:
+        """Turn one point, or many along a leading axis, into `[n, dim]`."""
+        xp, rows = _xp(tree), []
+        try:
+            leaves = [xp.asarray(leaf, float) for leaf in self.structure.flatten_up_to(tree)]
+            leaves = [xp.broadcast_to(a, s) if broadcast else a for a, s in zip(leaves, self.shapes, strict=True)]
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name} must be numbers in the same form as the bounds: {error}") from None
+        for leaf, shape in zip(leaves, self.shapes, strict=True):
+            if shape not in (leaf.shape, leaf.shape[1:]) and not (leaf.shape == () and shape == (1,)):
+                raise ValueError(f"{name} has shape {leaf.shape}, but the bounds have shape {shape}.")
+            rows.append(leaf.reshape(-1, math.prod(shape)))
+        if len({len(row) for row in rows}) > 1 or not len(rows[0]):
+            raise ValueError(f"The leaves of {name} must hold the same number of points, and at least one.")
+        return xp.concatenate(rows, axis=1)
+
+
+def _is_range(node: Any) -> bool:
+    """Whether a node of a pytree of bounds gives the bounds of one leaf."""
+    if type(node) in (list, tuple):
+        return all(item is None or _is_range(item) for item in node) and not any(isinstance(i, Box) for i in node)
+    return isinstance(node, Box | int | float) or hasattr(node, "lb") or hasattr(node, "shape")
+
+
+def _from_pairs(name: str, bounds: Any) -> tuple[Any, Any]:
+    """Return the lower and upper bounds of a vector."""
+    if isinstance(bounds, Box):
+        return bounds.lower, bounds.upper
+    if hasattr(bounds, "lb"):
+        return tuple(np.broadcast_arrays(*np.atleast_1d(bounds.lb, bounds.ub)))
+    try:
+        pairs = _xp(bounds).asarray(bounds, float)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be (low, high) pairs of numbers, one for each variable.") from None
+    if not pairs.size:
+        raise ValueError(f"{name} is empty: give one (low, high) pair for each variable.")
+    if pairs.ndim != 2 or pairs.shape[1] != 2:
+        raise ValueError(
+            f"{name} must be one (low, high) pair for each variable, like [(-5, 5)] * 10, but has shape "
+            f"{pairs.shape}. {_USE_BOX}"
+        )
+    if pairs.shape == (2, 2) and not is_traced(pairs) and (pairs[0] < pairs[1]).all():
+        # In two dimensions, pairs and (lowers, uppers) have the same shape.
+        as_arrays = isinstance(bounds, tuple) and all(hasattr(item, "shape") for item in bounds)
+        if as_arrays or (pairs[:, 0] > pairs[:, 1]).any() or (pairs[:, 0] == pairs[:, 1]).all():
+            raise ValueError(
+                f"As (low, high) pairs, the {name} {pairs.tolist()} are reversed, fix both variables or are "
+                f"ambiguous. {_USE_BOX} A Box also serves to fix both."
+            )
+    return pairs[:, 0], pairs[:, 1]
+
+
+def _from_leaf(name: str, leaf: Any) -> tuple[Any, Any]:
+    """Return the bounds of one leaf: a tuple (low, high) of numbers or arrays, or any form for a vector."""
+    is_pair = isinstance(leaf, tuple) or (isinstance(leaf, list) and np.ndim(leaf[:1]) == 1)
+    if not is_pair or len(leaf) != 2:
+        return _from_pairs(name, leaf)
+    xp = _xp(leaf)
+    return tuple(xp.broadcast_arrays(*(xp.asarray(bound, float) for bound in leaf)))
+
+
+def read_bounds(name: str, bounds: Any, dtype: Any) -> tuple[Layout, Box]:
+    """Read bounds in any of the forms that `minimize` takes."""
+    if isinstance(bounds, zip | map):
+        bounds = list(bounds)
+    if _is_range(bounds) or bounds is None or isinstance(bounds, str):
+        structure, ranges = jax.tree.structure(0), [_from_pairs(name, bounds)]
+    else:
+        leaves, structure = jax.tree.flatten_with_path(bounds, is_leaf=_is_range)
+        ranges = [_from_leaf(name + jax.tree_util.keystr(path), leaf) for path, leaf in leaves]
+    if not ranges:
+        raise ValueError(f"{name} is empty: give one (low, high) pair for each variable.")
+    xp = _xp(ranges)
+    with np.errstate(over="ignore"):
+        lower, upper = (xp.concatenate([xp.ravel(a) for a in side]).astype(dtype) for side in zip(*ranges, strict=True))
+    return Layout(structure, tuple(np.shape(low) for low, _ in ranges)), Box(lower, upper)
+
+
+def read_x0(x0: Any, layout: Layout, box: Box) -> Any:
+    """Return the starting points `[n, dim]`."""
+    points = layout.ravel("x0", x0).astype(box.lower.dtype)
+    if not is_traced((points, box)):
+        outside = ~((points >= box.lower) & (points <= box.upper))
+        if outside.any():
+            row, i = np.argwhere(outside)[0]
+            raise ValueError(
+                f"x0 is outside the bounds: variable {i} is {points[row, i]:g}, not in "
+                f"({box.lower[i]:g}, {box.upper[i]:g})."
+            )
+    return points
+
+
+def read_integrality(integrality: Any, layout: Layout) -> np.ndarray | None:
+    """Return which variables are integers `[dim]`, or None if none is."""
+    if integrality is None:
+        return None
+    if isinstance(integrality, bool):
+        return np.ones(layout.dim, bool) if integrality else None
+    integer = layout.ravel("integrality", integrality, broadcast=True)[0]
+    if not np.isin(integer, (0, 1)).all():
+        raise ValueError("integrality must hold one true or false for each variable, not their indices.")
+    return integer > 0 if integer.any() else None
+
+
+def whole_numbers(box: Box, integer: np.ndarray, margin: float = 0.0) -> Box:
+    """Shrink the integer variables' bounds to whole numbers, and then widen them by `margin`."""
+    xp = _xp(box)
+    lower, upper = (xp.where(integer, whole(a), a) for whole, a in ((xp.ceil, box.lower), (xp.floor, box.upper)))
+    if xp is np and (lower > upper).any():
+        i = int((lower > upper).argmax())
+        raise ValueError(f"Variable {i} is an integer, but none lies in ({box.lower[i]:g}, {box.upper[i]:g}).")
+    widen = (margin * (integer & (lower < upper))).astype(lower.dtype)
+    return Box(lower - widen, upper + widen)

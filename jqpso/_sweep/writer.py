@@ -1,0 +1,153 @@
+"""Adds finished runs to a sweep's folder, so that no crash loses, doubles or mixes any."""
+
+import collections
+import contextlib
+import io
+import json
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import filelock
+import numpy as np
+import polars as pl
+
+from jqpso._files import TEMPORARY_SUFFIX, write_atomically
+from jqpso._sweep.store import MANIFEST, PARTS, Rows, list_parts, part_name, read_manifest, settings_table
+
+# What the analysis derives from the runs. It is out of date as soon as they change.
+DERIVED = ("summary.csv", "report.html", "comparison.csv", "statistics.csv", "tests.csv")
+_MUST_MATCH = ("seed", "dtype", "history", "diversity", "generator", "device", "versions")
+_PART_BYTES = 16 * 2**20
+
+
+def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    """Say why runs made under two manifests must not be mixed."""
+    found = []
+    for key in _MUST_MATCH:
+        before, now = (m.get(key) if isinstance(new[key], dict) else {"": m.get(key)} for m in (old, new))
+        for name, value in now.items():
+            if (was := (before or {}).get(name)) != value:
+                label = f"the {name} version" if key == "versions" else f"{key} {name}".strip()
+                found.append(f"{label} was {was} and is now {value}")
+    for key in old["cells"].keys() & new["cells"].keys():
+        before, now = old["cells"][key], new["cells"][key]
+        if before["objective"] != now["objective"]:
+            found.append(f"the source of the objective {now['settings']['function']} has changed")
+        if before["tile_width"] != now["tile_width"]:
+            found.append(f"the tile width was {before['tile_width']} and is now {now['tile_width']}")
+    # New cells of an objective must come from the same source as its old ones.
+    for name, source in new["sources"].items():
+        if old["sources"].get(name, source) != source:
+            found.append(f"the source of the objective {name} has changed")
+    return list(dict.fromkeys(found))
+
+
+def carried_over(folder: Path, manifest: dict[str, Any]) -> dict[str, Any]:
+    """Return the manifest with which a sweep may go on in a folder, or say why it may not."""
+    if not (folder / MANIFEST).exists():
+        for path in [*(folder / name for name in DERIVED), *(folder / PARTS).glob("part-*")]:
+            if path.exists():
+                raise FileExistsError(
+                    f"{path} exists, but no {MANIFEST} says whose it is. Choose another folder, or --overwrite."
+                )
+        return manifest
+    old = read_manifest(folder)
+    if not any((folder / PARTS).glob("part-*.parquet")):
+        return manifest
+    if found := differences(old, manifest):
+        raise ValueError(
+            f"{folder} holds results that must not be mixed with this sweep's: {'; '.join(found)}. Choose "
+            "another folder, or discard them with --overwrite (overwrite=True in Python)."
+        )
+    # The runs of cells that the spec has dropped stay, for a later spec that asks for them.
+    dropped = {key: cell | {"runs": 0} for key, cell in old["cells"].items() if key not in manifest["cells"]}
+    return manifest | {"cells": manifest["cells"] | dropped, "sources": old["sources"] | manifest["sources"]}
+
+
+def stored_runs(parts: list[Path]) -> dict[str, np.ndarray]:
+    """Return the indices of the runs in some parts, by cell."""
+    found = collections.defaultdict(list)
+    for part in parts:
+        rows = pl.read_parquet(part.read_bytes(), columns=["cell", "run"])
+        for cell, runs in rows.group_by("cell").agg("run").iter_rows():
+            found[cell].append(np.array(runs, np.int32))
+    return {cell: np.concatenate(runs) for cell, runs in found.items()}
+
+
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Be a folder's only writer. The system lets go of the lock when a process dies."""
+    lock = filelock.FileLock(folder / ".lock")
+    try:
+        lock.acquire(blocking=False)
+    except filelock.Timeout:
+        raise BlockingIOError(f"Another jqpso is writing to {folder}. Wait for it, or choose another folder.") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+class Writer:
+    """Writes to a folder that is `locked`.
+
+    Attributes:
+        done: The runs that were there already, by cell.
+    """
+
+    def __init__(self, folder: Path, manifest: dict[str, Any], overwrite: bool, notify: Callable[[str], None]) -> None:
+        self._folder = folder
+        if overwrite:
+            for part in (folder / PARTS).glob("part-*"):
+                part.unlink()
+        else:
+            manifest = carried_over(folder, manifest)
+        for place in (folder, folder / PARTS):
+            for leftover in place.glob(f".*.[0-9]*{TEMPORARY_SUFFIX}"):
+                leftover.unlink()
+        write_atomically(folder / MANIFEST, json.dumps(manifest, indent=1))
+        for name in DERIVED:
+            (folder / name).unlink(missing_ok=True)
+        (folder / PARTS).mkdir(exist_ok=True)
+        sound, damaged = list_parts(folder)
+        for part in damaged:
+            notify(f"The part {part} is damaged. It is set aside, and its runs are recomputed.")
+            part.replace(part.with_suffix(".damaged"))
+        self.done = stored_runs(sound)
+        self._settings = settings_table(manifest["cells"])
+        self._waiting: list[Rows] = []
+        self._bytes = 0
+        self._opened = self._flushed = time.monotonic()
+
+    def add(self, rows: Rows) -> None:
+        """Take finished runs. Quick tiles are gathered for a second, or a 500th of the time so far."""
+        self._waiting.append(rows)
+        self._bytes += sum(column.nbytes for column in rows.columns.values())
+        now = time.monotonic()
+        interval = min(max(1.0, (now - self._opened) / 500), 60.0)
+        if max(now - self._flushed, rows.seconds) >= interval or self._bytes > _PART_BYTES:
+            self.flush()
+
+    def flush(self) -> None:
+        """Write what is waiting as one part."""
+        waiting, self._waiting, self._bytes, self._flushed = self._waiting, [], 0, time.monotonic()
+        if not waiting:
+            return
+        alike = collections.defaultdict(list)
+        for rows in waiting:
+            alike[tuple(column.shape[1:] for column in rows.columns.values())].append(rows)
+        table = pl.concat(map(_table, alike.values())).join(self._settings, on="cell", maintain_order="left")
+        buffer = io.BytesIO()
+        table.write_parquet(buffer)
+        write_atomically(self._folder / PARTS / part_name(buffer.getvalue()), buffer.getvalue())
+
+
+def _table(alike: list[Rows]) -> pl.DataFrame:
+    columns = [pl.Series("cell", [cell for rows in alike for cell in rows.cells])]
+    for name in alike[0].columns:
+        array = np.concatenate([rows.columns[name] for rows in alike])
+        column = pl.Series(name, array.astype(np.float64 if array.dtype.kind == "f" else np.int64))
+        columns.append(column if array.ndim == 1 else column.arr.to_list())
+    return pl.DataFrame(columns)

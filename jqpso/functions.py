@@ -1,0 +1,41 @@
+"""The papers' test functions. Each is a callable on one point that knows its usual box and its optimum.
+
+>>> float(rastrigin([0.0, 1.0])), rastrigin.upper, rastrigin.optimum_fun(dim=2)
+(1.0, 5.12, 0.0)
+"""
+
+from jqpso._functions.function import Function, rotated, shifted
+from jqpso._functions.standard import (
+    ackley,
+    griewank,
+    noisy_quartic,
+    rastrigin,
+    rosenbrock,
+    schaffer_f6,
+    schwefel,
+    schwefel_1_2,
+    schwefel_2_21,
+    schwefel_2_22,
+    schwefel_2_26,
+    sphere,
+    step,
+)
+
+__all__ = [
+    "Function",
+    "ackley",
+    "griewank",
+    "noisy_quartic",
+    "rastrigin",
+    "rosenbrock",
+    "rotated",
+    "schaffer_f6",
+    "schwefel",
+    "schwefel_1_2",
+    "schwefel_2_21",
+    "schwefel_2_22",
+    "schwefel_2_26",
+    "shifted",
+    "sphere",
+    "step",
+]

@@ -1,0 +1,43 @@
+"""The parts that algorithms are composed from, and what it takes to write one.
+
+>>> import jqpso
+>>> algorithm = jqpso.qpso(parts=[RandomWeights(), ChaoticOffsets(p_chaos=0.1), QuadraticInterpolation()])
+>>> bool(jqpso.minimize(jqpso.functions.sphere, [(-5, 5)] * 3, algorithm=algorithm, iterations=100).fun < 1e-9)
+True
+"""
+
+from jqpso._algorithms.chaos import ChaoticOffsets, CoordinateMutation
+from jqpso._algorithms.diversity import DiversityControl
+from jqpso._algorithms.eigen import CoordinateProbes, Eigenbasis, Recombination
+from jqpso._algorithms.linear import LinearInterpolation
+from jqpso._algorithms.mutation import CauchyMutation
+from jqpso._algorithms.quadratic import QuadraticInterpolation
+from jqpso._algorithms.random_weight import RandomWeights, RankedWeights
+from jqpso._core.algorithm import Follow, Guide, Proposal, Steer, Trial
+from jqpso._core.node import static
+from jqpso._core.random import Random
+from jqpso._core.restart import Restart
+from jqpso._core.state import Block
+
+__all__ = [
+    "Block",
+    "CauchyMutation",
+    "ChaoticOffsets",
+    "CoordinateMutation",
+    "CoordinateProbes",
+    "DiversityControl",
+    "Eigenbasis",
+    "Follow",
+    "Guide",
+    "LinearInterpolation",
+    "Proposal",
+    "QuadraticInterpolation",
+    "Random",
+    "RandomWeights",
+    "RankedWeights",
+    "Recombination",
+    "Restart",
+    "Steer",
+    "Trial",
+    "static",
+]
