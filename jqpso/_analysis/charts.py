@@ -103,7 +103,7 @@ def heat_maps(findings: Findings) -> list[Chart]:
         for _, own in cells.group_by(others, maintain_order=True):
             if all(own[column].n_unique() > 1 for column in plane):
                 means = {(x, y): mean for x, y, mean in own.select(*plane, "mean").iter_rows()}
-                planes[plane].append(Panel(label(own.row(0, named=True), others), means))  # type: ignore[arg-type]
+                planes[plane].append(Panel(label(own.row(0, named=True), others), means))
     charts = []
     for i, ((x, y), panels) in enumerate(list(planes.items())[:3], 1):
         limits = f" {_MOST_PANELS} of {len(panels):,} maps are shown." if len(panels) > _MOST_PANELS else ""

@@ -39,7 +39,7 @@ class Panel:
     """One problem's data, by method: final values `[run]`, or curves as x `[sample]` and y `[run, sample]`."""
 
     title: str
-    series: dict[str, Any]
+    series: dict[Any, Any]
 
 
 @dataclasses.dataclass
@@ -107,7 +107,7 @@ def value_axis(ax: Axes, values: np.ndarray) -> Callable[[np.ndarray], np.ndarra
     )
     if (values == 0).any():
         ax.axhline(zero, color="#999999", linewidth=0.6, linestyle=":")
-        ticks, labels = [zero, *ticks], ["0", *labels]  # type: ignore[list-item]
+        ticks, labels = [zero, *ticks], ["0", *labels]
     ax.set_yticks(ticks, labels)
     return lambda y: np.where(y == 0, zero, np.log10(np.where(np.isfinite(y) & (y > 0), y, np.nan)))
 
@@ -157,7 +157,7 @@ def heat_maps(panels: list[Panel], x_name: str, y_name: str) -> Figure:
     for ax, panel in zip(axes, panels, strict=True):
         xs, ys = ({value: i for i, value in enumerate(sorted(set(side)))} for side in zip(*panel.series, strict=True))
         means = np.full((len(ys), len(xs)), np.nan)
-        for (x, y), mean in panel.series.items():  # type: ignore[misc]
+        for (x, y), mean in panel.series.items():
             means[ys[y], xs[x]] = mean if np.isfinite(mean) else np.nan
         known = means[np.isfinite(means)]
         positive = known[known > 0]
@@ -195,7 +195,14 @@ def agreement(published: np.ndarray, ours: np.ndarray, agrees: np.ndarray) -> Fi
 
     for chosen, colour, marker, name in ((agrees, _COLOURS[0], "o", "agrees"), (~agrees, _COLOURS[1], "x", "does not")):
         ax.scatter(
-            place(published[chosen]), place(ours[chosen]), 14, colour, marker, linewidths=0.8, alpha=0.7, label=name
+            place(published[chosen]),
+            place(ours[chosen]),
+            s=14,
+            c=colour,
+            marker=marker,
+            linewidths=0.8,
+            alpha=0.7,
+            label=name,
         )
     limits = (min(ax.get_xlim()[0], ax.get_ylim()[0]), max(ax.get_xlim()[1], ax.get_ylim()[1]))
     ticks = {"0": 0, "1e-100": 1e-100, "1e-30": 1e-30, "1e-10": 1e-10, "1e-3": 1e-3, "1": 1, "1e3": 1e3, "1e10": 1e10}

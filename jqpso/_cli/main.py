@@ -66,7 +66,7 @@ def _keep_compilations(wanted: bool) -> None:
     if not wanted:
         jax.config.update("jax_enable_compilation_cache", False)
         return
-    folder = Path(jax.config.jax_compilation_cache_dir or platformdirs.user_cache_path("jqpso"))
+    folder = Path(os.environ.get("JAX_COMPILATION_CACHE_DIR") or platformdirs.user_cache_path("jqpso"))
     with contextlib.suppress(OSError):  # a read-only home only costs time
         folder.mkdir(parents=True, exist_ok=True, mode=0o700)
         if os.access(folder, os.W_OK):

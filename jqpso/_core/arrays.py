@@ -12,6 +12,8 @@ _SMALL_MATRIX = 32
 # Up to this many keys, comparing all pairs is faster than XLA's sort, which does not vectorise.
 _FEW_KEYS = 128
 
+# Cody and Waite's split: the first two are so short that their multiples are exact.
+_PI_IN_PIECES = (201 / 2**6, 2029 / 2**21, 1.509957990978376432e-7)
 # ln(1 + t) / t, interpolated at the Chebyshev points of [1/√2 − 1, √2 − 1].
 _LOG = (1, -0.49999997, 0.33333671, -0.25001148, 0.19972050, -0.16588489, 0.14834787, -0.14159647, 0.08787266)
 
@@ -91,11 +93,11 @@ def sin_pi_squared(x: Array) -> Array:
 
 
 def sine(x: Array) -> Array:
-    """Return sin(x), as accurately as an ulp of `x` allows."""
-    half_turns = x / math.pi
-    whole = _nearest(half_turns)
-    odd = whole != 2 * _nearest(whole / 2)
-    return _sin_pi(jnp.where(odd, whole - half_turns, half_turns - whole))
+    """Return sin(x) to a few ulps, for |x| up to 1e4 in float32 and 1e7 in float64."""
+    whole = _nearest(x / math.pi)
+    for piece in _PI_IN_PIECES:
+        x -= whole * piece
+    return _sin_pi(jnp.where(whole == 2 * _nearest(whole / 2), x, -x) / math.pi)
 
 
 def transform(matrix: Array | None, x: Array) -> Array:

@@ -44,7 +44,7 @@ class Moved(Objective):
         return self.fun.values(inside, args, random) + total((points - inside) ** 2, 1)
 
 
-def shift_target(origin: np.ndarray, box: Box, seed: int, fraction: float) -> np.ndarray:
+def shift_target(origin: Any, box: Box, seed: int, fraction: float) -> np.ndarray:
     """Return the point `fraction` of the way from `origin` to a seeded, uniform point of the box."""
     goal = np.random.default_rng([seed, 0]).uniform(box.lower, box.upper)
     return origin + fraction * (goal - origin)

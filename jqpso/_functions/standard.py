@@ -88,7 +88,7 @@ def schaffer_f6(x: Array) -> Array:
     """0.5 + (sin² √(Σ xᵢ²) − 0.5) / (1 + 0.001 Σ xᵢ²)²"""
     squares = total(x**2, 1)
     damping = 0.001 * squares
-    return (sin_pi_squared(jnp.sqrt(squares) / math.pi) + damping * (1 + 0.5 * damping)) / (1 + damping) ** 2
+    return (sine(jnp.sqrt(squares)) ** 2 + damping * (1 + 0.5 * damping)) / (1 + damping) ** 2
 
 
 @_function(1.28, noisy=True)

@@ -91,12 +91,13 @@ class Batch:
             if wish:
                 self._notices.append("polish is skipped, since JAX cannot differentiate the objective.")
             return None
-        allowance, budget = 200 + 50 * min(job.problem.box.dim, 100), job.start.max_evaluations
-        if budget is not None:
-            xp: Any = jnp if is_traced(budget) else np
-            spare = xp.maximum(budget - (0 if job.start.x0 is None else len(job.start.x0)), 0)
-            allowance = xp.minimum(allowance, spare // 10)
-            self._job = job.replace(start=job.start.replace(max_evaluations=budget - allowance))
+        start = job.start
+        xp: Any = jnp if is_traced((start.max_evaluations, start.iterations)) else np
+        allowance = xp.minimum(start.iterations * (start.capacity / 10) + 200, 2**30).astype(int)
+        if start.max_evaluations is None:
+            return allowance
+        allowance = xp.minimum(allowance, (start.max_evaluations - (0 if start.x0 is None else len(start.x0))) // 10)
+        self._job = job.replace(start=start.replace(max_evaluations=start.max_evaluations - allowance))
         return allowance
 
     def _with_keys(self, keys: Any) -> Job:

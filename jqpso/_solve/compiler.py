@@ -51,7 +51,7 @@ def compiled(kernel: Callable[..., Any], device: Any, *args: Any, static: tuple[
     """
     leaves, structure = jax.tree.flatten(args)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    key = (kernel, static, device, structure, shapes, jax.config.jax_enable_x64)
+    key = (kernel, static, device, structure, shapes, jax.dtypes.canonicalize_dtype(float))
     with _lock:
         is_new = key not in _executables
         future = _executables.setdefault(key, Future())
@@ -61,7 +61,9 @@ def compiled(kernel: Callable[..., Any], device: Any, *args: Any, static: tuple[
     if is_new:
         try:
             sharding = jax.sharding.SingleDeviceSharding(device)
-            abstract = structure.unflatten(jax.ShapeDtypeStruct(*shape, sharding=sharding) for shape in shapes)
+            abstract = jax.tree.unflatten(
+                structure, [jax.ShapeDtypeStruct(*shape, sharding=sharding) for shape in shapes]
+            )
             # A fresh partial, so that JAX's own caches let go of the trace when this one does.
             fresh = functools.update_wrapper(functools.partial(kernel, *static), kernel, updated=())
             del fresh.__wrapped__

@@ -87,7 +87,8 @@ class Monitor(Node):
         if self.target is not None:
             status = jnp.where(state.best_fun <= self.target, Status.TARGET, status)
         status = jnp.where(running, status, progress.status).astype(jnp.int32)
-        if self.stops_early:  # a run that has stopped rides along in its tile, with nothing left to spend
+        if self.stops_early and state.max_evaluations is not None:
+            # a run that has stopped rides along in its tile, with nothing left to spend
             state = state.replace(max_evaluations=jnp.where(status > 0, state.nfev, state.max_evaluations))
         nit = jnp.where(running, state.iteration, progress.nit)
         return Progress(state, status, nit, record, self._sample(progress.history, state, box, running, status))

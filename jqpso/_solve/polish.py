@@ -1,5 +1,10 @@
-"""A final descent by L-BFGS, within the box."""
+"""The polish: descents by L-BFGS within the box, from the best point and then from random hops about it.
 
+A descent takes a few hundred evaluations where a swarm takes tens of thousands. What the first leaves of the
+allowance is therefore better spent on neighbouring basins than given back.
+"""
+
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,10 +13,13 @@ from jax import Array, lax
 
 from jqpso._core.box import Box
 from jqpso._core.problem import Problem
+from jqpso._core.random import Random
 from jqpso._core.state import State
 from jqpso._solve.task import Task
 
-_HALVINGS = 20  # of a step, before a descent gives up
+_HALVINGS = 12  # of a step, before a descent gives up
+_LONGEST = 0.1  # step, as a share of the box's width
+_STAGE = 1 << 15  # of the random streams, clear of the swarm's
 
 
 class _Descent(NamedTuple):
@@ -20,9 +28,9 @@ class _Descent(NamedTuple):
     direction: Array
     length: Array
     memory: Any
-    spent: Array
 
 
+@jax.jit
 def _merit_and_slope(problem: Problem, x: Array) -> tuple[Array, Array]:
     task = problem.fun
     assert isinstance(task, Task) and task.fun is not None
@@ -36,17 +44,14 @@ def _merit_and_slope(problem: Problem, x: Array) -> tuple[Array, Array]:
 def is_differentiable(problem: Problem) -> bool:
     """Whether JAX can take the objective's gradient."""
     try:
-        jax.eval_shape(_merit_and_slope_traced_once, problem, problem.box.lower)
+        jax.eval_shape(_merit_and_slope, problem, problem.box.lower)
     except (TypeError, ValueError, NotImplementedError):
         return False
     return True
 
 
-_merit_and_slope_traced_once = jax.jit(_merit_and_slope)
-
-
-def descend(problem: Problem, x: Array, allowance: Array) -> tuple[Array, Array, Array]:
-    """Descend from one point. Return the point reached, its merit and the evaluations spent.
+def _descend(problem: Problem, key: Array, x: Array, allowance: Array) -> tuple[Array, Array]:
+    """Spend `allowance` evaluations on descents, and return the best point reached with its merit.
 
     optax gives the direction. Its line searches know no box and no budget, so the step is halved here
     until its projection onto the box is better. One pass of the loop is one evaluation.
@@ -55,38 +60,45 @@ def descend(problem: Problem, x: Array, allowance: Array) -> tuple[Array, Array,
 
     box: Box = jax.tree.map(lambda bound: jnp.asarray(bound, x.dtype), problem.box)
     width = jnp.where(box.width > 0, box.width, 1)
-    lbfgs = optax.scale_by_lbfgs()
+    lbfgs, unknown = optax.scale_by_lbfgs(), jnp.array(jnp.inf, x.dtype)
+
+    def starting_at(x: Array) -> _Descent:
+        return _Descent(x, unknown, jnp.zeros_like(x), jnp.ones_like(unknown), lbfgs.init(x))
 
     def step(old: _Descent) -> _Descent:
         x = box.clip(old.x - old.length * old.direction * width)
-        merit, slope = _merit_and_slope_traced_once(problem, x)
+        merit, slope = _merit_and_slope(problem, x)
         free = ~(((x <= box.lower) & (slope > 0)) | ((x >= box.upper) & (slope < 0)))
         slope = jnp.where(free, slope * width, 0)
         with jax.default_matmul_precision("highest"):
             direction, memory = lbfgs.update(slope, old.memory, x / width)
         direction = jnp.where(free, jnp.nan_to_num(direction, posinf=0, neginf=0), 0)
         direction = jnp.where((direction * slope).sum() < 0, -direction, direction)  # negative curvature
-        # The first direction knows no curvature, and is as long as the box is wide.
-        length = jnp.where(old.spent == 0, 0.01, 1).astype(x.dtype)
-        better = _Descent(x, merit, direction, length, memory, old.spent + 1)
-        shorter = old._replace(length=old.length / 2, spent=old.spent + 1)
-        return jax.tree.map(lambda a, b: jnp.where(merit < old.merit, a, b), better, shorter)
+        # The first direction knows no curvature, so it says nothing of how far to go.
+        direction = jnp.where(old.merit == unknown, 1e-3 * direction, direction)
+        length = 1 / jnp.maximum(jnp.abs(direction).max() / _LONGEST, 1)
+        better = _Descent(x, merit, direction * length, jnp.ones_like(length), memory)
+        return _either(merit < old.merit, better, old._replace(length=old.length / 2))
 
-    def going(descent: _Descent) -> Array:
+    def evaluate_one(spent: Array, carry: tuple[_Descent, tuple[Array, Array]]) -> Any:
+        descent = step(carry[0])
+        best = _either(descent.merit < carry[1][1], (descent.x, descent.merit), carry[1])
         moves = (descent.x - descent.length * descent.direction * width != descent.x).any()
-        return (descent.spent < allowance) & ((descent.spent == 0) | (moves & (descent.length > 2.0**-_HALVINGS)))
+        random = Random(key, spent, _STAGE, x.dtype)
+        hop = 0.5 * 0.03 ** random.uniform(1) * (2 * random.uniform(len(x)) - 1)
+        going = moves & (descent.length > 2.0**-_HALVINGS)
+        return _either(going, descent, starting_at(box.clip(best[0] + hop * box.width))), best
 
-    unknown, one = jnp.array(jnp.inf, x.dtype), jnp.ones((), x.dtype)
-    end = lax.while_loop(going, step, _Descent(x, unknown, jnp.zeros_like(x), one, lbfgs.init(x), allowance * 0))
-    return end.x, end.merit, end.spent
+    return lax.fori_loop(jnp.zeros_like(allowance), allowance, evaluate_one, (starting_at(x), (x, unknown)))[1]
+
+
+def _either(condition: Array, this: Any, that: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), this, that)
 
 
 def polish(problem: Problem, state: State, allowance: Array) -> State:
-    """Descend from the best point of each run, with `allowance [*batch]` evaluations."""
-
-    def one(x: Array, allowance: Array) -> tuple[Array, Array, Array]:
-        return descend(problem, x, allowance)
-
+    """Descend from the best point of each run, and then from points about it: `allowance [*batch]` evaluations."""
     allowance = jnp.where(jnp.isfinite(state.best_fun), allowance, 0).astype(state.nfev.dtype)
-    x, merit, spent = (one if state.best_x.ndim == 1 else jax.vmap(one, -1, -1))(state.best_x, allowance)
-    return state.with_best(x, merit).replace(nfev=state.nfev + spent)
+    descend = functools.partial(_descend, problem)
+    x, merit = (descend if state.best_x.ndim == 1 else jax.vmap(descend, -1, -1))(state.key, state.best_x, allowance)
+    return state.with_best(x, merit).replace(nfev=state.nfev + allowance)

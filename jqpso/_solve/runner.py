@@ -122,6 +122,17 @@ class Tile:
         self.progress, self.iteration = progress, iteration
         self.done = bool(np.asarray(progress.status).all())
 
+    def explains(self, progress: Progress) -> bool:
+        """Whether the objective gives a stored run's best point its stored value, as far as that can be told."""
+        if self.job.task.fun is None or getattr(self.job.task.fun, "noisy", False):
+            return True
+        with precision(self.dtype):
+            now = jax.jit(lambda problem, x: problem.fun.values(x[None], problem.args, None)[0])(
+                self.job.problem, progress.state.best_x
+            )
+        stored, slack = progress.state.best_fun, np.finfo(self.dtype).eps ** 0.5
+        return bool(np.allclose(np.where(np.isfinite(stored), now, stored), stored, slack, slack))
+
     def run(self, cancelled: threading.Event | None = None) -> None:
         """Advance until every run has stopped."""
         while not self.done:

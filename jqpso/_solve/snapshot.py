@@ -29,7 +29,7 @@ def snapshot(*roots: Any) -> dict[tuple[Any, ...], Any]:
     """Map the path of each value within reach of `roots` to a token that is equal while the value is."""
     tokens: dict[tuple[Any, ...], Any] = {
         ("random", "python"): hash(random.getstate()),
-        ("random", "numpy"): pickle.dumps(np.random.get_bit_generator().state),
+        ("random", "numpy"): pickle.dumps(np.random.get_state(legacy=False)),
     }
     seen: dict[int, Any] = {}
 

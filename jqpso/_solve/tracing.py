@@ -130,7 +130,7 @@ class _Attempt:
             reason = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
             raise Untraceable(f"JAX cannot trace {getattr(fun, '__name__', 'the function')} ({reason})") from error
         flat, outputs = jax.extend.core.jaxpr_as_fun(closed), jax.tree.structure(output)
-        traced = Traced(lambda x, data: outputs.unflatten(flat(x, *data)), _Opaque(output), self.data)
+        traced = Traced(lambda x, data: jax.tree.unflatten(outputs, flat(x, *data)), _Opaque(output), self.data)
         if self.keep:
             after = snapshot(fun, self.constants)
             changed = _changed(self.tokens, after)

@@ -78,7 +78,8 @@ def _from_pairs(name: str, bounds: Any) -> tuple[Any, Any]:
     if isinstance(bounds, Box):
         return bounds.lower, bounds.upper
     if hasattr(bounds, "lb"):
-        return tuple(np.broadcast_arrays(*np.atleast_1d(bounds.lb, bounds.ub)))
+        lower, upper = np.broadcast_arrays(*np.atleast_1d(bounds.lb, bounds.ub))
+        return lower, upper
     try:
         pairs = _xp(bounds).asarray(bounds, float)
     except (TypeError, ValueError):

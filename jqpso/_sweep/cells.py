@@ -101,7 +101,7 @@ def _number(key: str, value: Any) -> float:
 
 
 def _box(given: Settings, function: Any) -> Settings:
-    start = {key: _number(key, given[key]) for key in ("init_lower", "init_upper") if key in given}
+    start: Settings = {key: _number(key, given[key]) for key in ("init_lower", "init_upper") if key in given}
     if "bounds" in given:
         box = read_bounds("bounds", given["bounds"], float)[1]
         if "lower" in given or "upper" in given or given.get("dim", box.dim) != box.dim:

@@ -83,7 +83,7 @@ class Plan:
         for cell in spec.cells:
             settings = cell.settings
             try:
-                size = settings.get("capacity", settings["swarm_size"])
+                size = settings.get("capacity") or settings["swarm_size"]
                 run_bytes = swarm_bytes(
                     algorithm_of(settings), size, settings["dim"], header.dtype, settings["rotation"]
                 )

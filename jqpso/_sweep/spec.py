@@ -108,15 +108,15 @@ def _cells_of(grid: Grid, spec: Spec, folders: list[Path]) -> Iterator[Cell]:
         for key in {"algorithm", "function"} - given.keys():
             raise ValueError(f"The key {key!r} is missing.")
         function = given["function"]
-        key = function if isinstance(function, str) else id(function)
-        if key not in names:
-            names[key], found = objectives.find(function, folders)
-            if spec.functions.setdefault(names[key], found) is not found:
+        token = function if isinstance(function, str) else id(function)
+        if token not in names:
+            names[token], found = objectives.find(function, folders)
+            if spec.functions.setdefault(names[token], found) is not found:
                 raise ValueError(
-                    f"Two different functions are both named {names[key]!r}: give them names of their own."
+                    f"Two different functions are both named {names[token]!r}: give them names of their own."
                 )
-        given |= {"function": names[key], "algorithm": resolve("algorithm", given["algorithm"], BUILDERS)}
-        cell = make_cell(given, spec.functions[names[key]], spec.header.runs)
+        given |= {"function": names[token], "algorithm": resolve("algorithm", given["algorithm"], BUILDERS)}
+        cell = make_cell(given, spec.functions[names[token]], spec.header.runs)
         used |= cell.settings.keys()
         yield cell
     for key in sorted(grid.keys - used):

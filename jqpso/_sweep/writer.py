@@ -26,11 +26,12 @@ def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
     """Say why runs made under two manifests must not be mixed."""
     found = []
     for key in _MUST_MATCH:
-        before, now = (m.get(key) if isinstance(new[key], dict) else {"": m.get(key)} for m in (old, new))
-        for name, value in now.items():
-            if (was := (before or {}).get(name)) != value:
-                label = f"the {name} version" if key == "versions" else f"{key} {name}".strip()
-                found.append(f"{label} was {was} and is now {value}")
+        if not isinstance(new[key], dict):
+            changes = {key: (old[key], new[key])}
+        else:
+            label = "the {} version" if key == "versions" else "the device {}"
+            changes = {label.format(name): (old[key].get(name), now) for name, now in new[key].items()}
+        found += [f"{name} was {was} and is now {now}" for name, (was, now) in changes.items() if was != now]
     for key in old["cells"].keys() & new["cells"].keys():
         before, now = old["cells"][key], new["cells"][key]
         if before["objective"] != now["objective"]:

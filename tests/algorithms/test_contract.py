@@ -1,0 +1,136 @@
+"""What every algorithm must do."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jqpso
+from jqpso import parts
+
+from helpers import ALGORITHMS, bowl
+
+LOWER, UPPER = np.array([-2.0, 0.25, -1.0, 10.0]), np.array([3.0, 0.25, 0.5, 12.0])  # one variable is fixed
+BOUNDS = np.stack([LOWER, UPPER], 1)
+MIXTURE = [parts.RandomWeights(), parts.ChaoticOffsets(), parts.QuadraticInterpolation()]
+EVERY = {name: getattr(jqpso, name)() for name in ALGORITHMS} | {
+    "mixture": jqpso.qpso(parts=MIXTURE, order=5),
+    "restarting_pso": jqpso.pso(restart=parts.Restart(patience=2, tolerance=0.5)),
+}
+every_algorithm = pytest.mark.parametrize("algorithm", EVERY.values(), ids=EVERY)
+
+
+def scaled_bowl(x, scale):
+    return scale * bowl(x)
+
+
+@every_algorithm
+def test_the_pure_kernel(x64, algorithm):
+    @jax.jit
+    def trajectory(key, scale, width):
+        problem = jqpso.Problem(scaled_bowl, jqpso.Box(LOWER, LOWER + width), args=(scale,))
+        state = jqpso.init(algorithm, problem, key, swarm_size=12, iterations=10)
+        return jax.lax.scan(lambda s, _: (s := jqpso.step(algorithm, problem, s), s.best_fun), state, length=10)
+
+    keys = jax.random.split(jax.random.key(0), 5)
+    # Two ordinary runs; a flat function; a swarm collapsed to a point; and nothing but NaN.
+    scales, widths = np.array([1.0, 2.0, 0.0, 1.0, np.nan]), np.outer([1, 1, 1, 0, 1], UPPER - LOWER)
+    with jax.numpy_rank_promotion("raise"):
+        states, curves = jax.vmap(trajectory)(keys, scales, widths)
+
+    assert (np.diff(curves[:4]) <= 0).all()
+    assert (curves[:2, -1] < curves[:2, 0]).all()
+    assert np.isposinf(curves[4]).all()
+    np.testing.assert_allclose(states.best_fun[:4], jax.vmap(scaled_bowl)(states.best_x, scales)[:4], rtol=1e-13)
+    for points in (states.position, states.personal_best, states.best_x):
+        assert ((points >= LOWER) & (points <= UPPER)).all()
+    for i in range(2):
+        alone, _ = trajectory(keys[i], scales[i], widths[i])
+        np.testing.assert_allclose(states.best_x[i], alone.best_x, rtol=1e-7)
+        assert states.nfev[i] == alone.nfev
+
+
+@every_algorithm
+def test_a_host_objective_and_ask_tell_follow_the_compiled_loop(algorithm):
+    seen = []
+
+    def recorded(x):
+        seen.append(x)
+        return bowl(x)
+
+    options = {"algorithm": algorithm, "swarm_size": 12, "max_evaluations": 301, "seed": 5}
+    hosted = jqpso.minimize(jqpso.host(recorded), BOUNDS, **options)
+    assert len(seen) == hosted.nfev == 301
+    assert ((seen >= LOWER) & (seen <= UPPER)).all()
+    assert hosted.fun == min(map(bowl, seen)) == bowl(hosted.x)
+
+    solver, asked = jqpso.AskTell(BOUNDS, **options), []
+    while not solver.done:
+        asked.extend(points := solver.ask())
+        solver.tell([bowl(x) for x in points])
+    np.testing.assert_array_equal(asked, seen)
+    np.testing.assert_array_equal(solver.result().x, hosted.x)
+
+    compiled = jqpso.minimize(bowl, BOUNDS, polish=False, **options)
+    np.testing.assert_allclose(compiled.x, hosted.x, rtol=1e-9)
+    assert (compiled.nfev, compiled.nit) == (hosted.nfev, hosted.nit)
+
+
+@every_algorithm
+def test_a_tile_follows_single_swarms(algorithm):
+    options = {"algorithm": algorithm, "swarm_size": 12, "max_evaluations": 301, "seed": 5, "polish": False}
+    tile, singles = (jqpso.minimize(bowl, BOUNDS, runs=runs, **options) for runs in (9, 3))
+    np.testing.assert_allclose(tile.x[:3], singles.x, rtol=1e-7)
+    assert len(set(tile.fun)) == 9
+
+
+@every_algorithm
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_it_lowers_for_accelerators_with_no_round_trip_and_full_precision(algorithm, platform):
+    function = jqpso.functions.rotated(jqpso.functions.rastrigin, dim=4)
+
+    def tile(keys):
+        return jqpso.minimize(function, [(-5, 5)] * 4, algorithm=algorithm, iterations=5, runs=4, seed=keys).fun
+
+    text = jax.export.export(jax.jit(tile), platforms=[platform])(jax.random.key(0)).mlir_module()
+    assert "stablehlo.while" in text
+    assert not any(word in text for word in ("callback", "infeed", "outfeed", "stablehlo.send"))
+    products = [line for line in text.splitlines() if "dot_general" in line and "stablehlo" in line]
+    assert products
+    assert all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.parametrize("name", [name for name in ALGORITHMS if "mutation" not in name or "adaptive" in name])
+def test_no_default_favours_the_origin(x64, name):
+    def offset_of_best(centre):
+        problem = jqpso.Problem(lambda x, c: bowl(x - c), jqpso.Box(centre - 3, centre + 4, dim=3), args=(centre,))
+        return jqpso.run(EVERY[name], problem, jax.random.key(1), swarm_size=8, iterations=6).best_x - centre
+
+    at_origin, far_away = jax.vmap(offset_of_best)(jnp.array([0.0, 100.0]))
+    np.testing.assert_allclose(at_origin, far_away, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["li_qpso", "q_qpso"])
+def test_too_small_a_swarm_is_refused(name):
+    with pytest.raises(ValueError, match=r"swarm_size.*at least"):
+        jqpso.minimize(bowl, [(0, 1)], algorithm=name, swarm_size=2)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "message"),
+    [
+        ("qpso", {"alpha_strat": 1}, "Did you mean 'alpha_start'"),
+        ("cx_qpso", {"boundry": "clip"}, "Did you mean 'boundary'"),
+        ("qpso", {"boundary": "reflct"}, "Did you mean 'reflect'"),
+        ("qpso", {"order": 0}, "order must be at least 1"),
+        ("qpso", {"alpha_end": float("nan")}, "alpha_end must be finite"),
+        ("qpso", {"alpha_end": "0.5"}, "alpha_end must be a number"),
+        ("qpso", {"parts": [parts.RandomWeights]}, "instance of Steer"),
+        ("cx_qpso", {"p_chaos": 1.5}, "p_chaos must be between 0 and 1"),
+        ("pso_constriction", {"c1": 1.0}, "at least 4"),
+        ("pso_constriction", {"inertia_start": 1.0}, "Unknown pso_constriction option"),
+    ],
+)
+def test_bad_options_are_named(name, options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        getattr(jqpso, name)(**options)

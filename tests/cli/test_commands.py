@@ -1,0 +1,94 @@
+import sys
+
+import jax
+import polars as pl
+import pytest
+from typer.testing import CliRunner
+
+import jqpso
+from jqpso._cli.main import app
+
+from helpers import ALGORITHMS, cli, execute
+
+SPEC = 'runs = 4\n[[grid]]\nalgorithm = "qpso"\nfunction = "sphere"\ndim = 3\nswarm_size = 8\niterations = 20\nalpha_end = [0.4, 0.5]\n'
+
+
+@pytest.fixture
+def here(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("jqpso._cli.main._keep_compilations", lambda wanted: None)  # a setting of the whole process
+    (tmp_path / "mine.toml").write_text(SPEC)
+    return tmp_path
+
+
+def invoke(*arguments):
+    return CliRunner().invoke(app, arguments, catch_exceptions=False)
+
+
+def test_run_and_report(here):
+    result = invoke("run", "mine.toml", "--dtype", "float32")
+    out = here / "results" / "mine"
+    assert result.exit_code == 0
+    assert "qpso, alpha_end=0.4" in result.output
+    assert len(pl.read_csv(out / "summary.csv")) == 2
+    assert '"dtype": "float32"' in (out / "manifest.json").read_text()
+    page = (out / "report.html").read_bytes()
+    (out / "report.html").unlink()
+    assert invoke("report", str(out)).exit_code == 0
+    assert (out / "report.html").read_bytes() == page
+
+
+def test_a_dry_run_counts_and_writes_nothing(here):
+    lines = dict(
+        line.split(":", 1) for line in invoke("run", "mine.toml", "--dry-run").output.splitlines() if ":" in line
+    )
+    assert [lines[name].strip() for name in ("cells", "runs", "compilations")] == ["2", "8", "1"]
+    assert {"memory", "estimated time"} <= lines.keys()
+    assert [path.name for path in here.iterdir()] == ["mine.toml"]
+
+
+def test_list():
+    listed = invoke("list").output
+    assert all(name in listed for name in (*ALGORITHMS, "p_chaos=0.3", "schaffer_f6", "quickstart", "random_weight"))
+    assert "logistic map" in invoke("list", "CX-QPSO").output
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["run", "quikstart"], "Did you mean 'quickstart'"),
+        (["run", "gone.toml"], "no spec file gone.toml"),
+        (["run", "mine.toml", "--out", "mine.toml"], "is a file"),
+        (["run", "mine.toml", "--dtype", "half"], "float32 or float64"),
+        pytest.param(
+            ["run", "mine.toml", "--device", "gpu"],
+            "finds none here",
+            marks=pytest.mark.skipif(jax.default_backend() == "gpu", reason="there is a GPU"),
+        ),
+        (["report", "."], "holds no results"),
+        (["list", "funtions"], "Did you mean 'functions'"),
+    ],
+)
+def test_mistakes_get_one_line(here, arguments, message):
+    result = invoke(*arguments)
+    assert result.exit_code == 1
+    assert message in result.stderr
+    assert result.stderr.count("\n") == 1
+
+
+def test_help_does_not_import_jax():
+    done = execute(sys.executable, "-X", "importtime", "-m", "jqpso", "--help")
+    assert "quickstart" in done.stdout
+    assert "typer" in done.stderr
+    assert "jax" not in done.stderr
+    assert "numpy" not in done.stderr
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the cache folder follows XDG on Linux only")
+def test_compilations_are_cached_unless_told_not_to(here):
+    environment = {"XDG_CACHE_HOME": str(here / "cache"), "JAX_COMPILATION_CACHE_DIR": ""}
+    for out, switch in (("a", "--no-cache"), ("b", "--cache"), ("c", "--cache")):
+        done = cli("run", "mine.toml", "--out", out, switch, env=environment)
+        assert (done.returncode, done.stderr.count("\n")) == (0, 1), done.stderr
+        assert any((here / "cache" / "jqpso").glob("*advance*")) == (switch == "--cache")
+    assert jqpso.load("a").equals(jqpso.load("c"))

@@ -1,0 +1,52 @@
+"""What several test modules share."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax.numpy as jnp
+
+import jqpso
+
+ROOT = Path(__file__).parents[1]
+ALGORITHMS = [name for name in jqpso.__all__ if "pso" in name]
+COMMAND = [sys.executable, "-m", "jqpso"]
+
+
+def bowl(x):
+    """A coupled, off-centre quadratic, in operations that NumPy and JAX share."""
+    return ((x - 0.7) ** 2).sum() + 0.5 * (x.sum() - 1) ** 2
+
+
+def sphere_about(x, centre):
+    return jnp.sum((x - centre) ** 2)
+
+
+def spec(runs=3, **grid):
+    """A small sweep. Most tests keep its shape, and so share one compilation."""
+    usual = {"algorithm": "qpso", "function": "sphere", "dim": 3, "swarm_size": 8, "iterations": 20}
+    return {"runs": runs, "grid": [{key: value for key, value in (usual | grid).items() if value is not None}]}
+
+
+def execute(*arguments, cwd=None, env=None, **options):
+    return subprocess.run(
+        list(map(str, arguments)),
+        cwd=cwd,
+        env=os.environ | (env or {}),
+        capture_output=True,
+        text=True,
+        timeout=600,
+        **options,
+    )
+
+
+def python(code, **options):
+    """Run code in a new process, and return what it prints."""
+    done = execute(sys.executable, "-c", code, **options)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def cli(*arguments, **options):
+    return execute(*COMMAND, *arguments, **options)

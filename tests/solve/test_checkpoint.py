@@ -1,0 +1,114 @@
+import json
+
+import jax
+import numpy as np
+import pytest
+
+import jqpso
+
+from helpers import ROOT, bowl, python
+
+BOUNDS = [(-2, 3)] * 3
+PROBLEM = jqpso.Problem(jqpso.functions.rastrigin, jqpso.Box(-2, 3, dim=3))
+FIXTURES = ROOT / "tests" / "fixtures"
+
+
+def test_a_state_resumes_in_a_new_process_with_the_same_bits(x64, tmp_path):
+    state = jqpso.init(jqpso.eigen_qpso(), PROBLEM, jax.random.key(0))
+    for i in range(10):
+        if i == 4:
+            jqpso.save_state(tmp_path / "state", state)
+        state = jqpso.step(jqpso.eigen_qpso(), PROBLEM, state)
+    code = """
+import jax, jqpso
+jax.config.update("jax_enable_x64", True)
+state, problem = jqpso.load_state("state"), jqpso.Problem(jqpso.functions.rastrigin, jqpso.Box(-2, 3, dim=3))
+for _ in range(6):
+    state = jqpso.step(jqpso.eigen_qpso(), problem, state)
+print(state.position.tobytes().hex())
+"""
+    assert python(code, cwd=tmp_path).strip() == state.position.tobytes().hex()
+    with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
+        jqpso.load_state(tmp_path / "state")
+
+
+def finish(solver, after_each_ask=lambda i: None):
+    for i in range(10**6):
+        if solver.done:
+            return solver.result()
+        points = solver.ask()
+        after_each_ask(i)
+        solver.tell([bowl(x) for x in points])
+
+
+def ask_tell(seed=0):
+    return jqpso.AskTell(BOUNDS, algorithm="cx_qpso", swarm_size=4, iterations=4, seed=seed)
+
+
+def test_ask_tell_resumes_from_any_moment(tmp_path):
+    solver = ask_tell()
+    expected = finish(solver, lambda i: solver.save(tmp_path / str(i)))
+    solver.save(tmp_path / "end")
+    for path in tmp_path.iterdir():
+        solver = ask_tell()
+        solver.restore(path)
+        result = finish(solver)
+        assert (result.x.tobytes(), result.nfev) == (expected.x.tobytes(), expected.nfev)
+    with pytest.raises(ValueError, match="other arguments"):
+        ask_tell(seed=1).restore(tmp_path / "3")
+
+
+def test_minimize_carries_on_after_its_objective_failed(tmp_path):
+    calls = []
+
+    def fun(x):
+        calls.append(1)
+        if len(calls) == 100:
+            raise OSError("the simulator is down")
+        return bowl(x)
+
+    options = {"algorithm": "qpso", "swarm_size": 8, "iterations": 20}
+    with pytest.raises(OSError, match="simulator"):
+        jqpso.minimize(jqpso.host(fun), BOUNDS, checkpoint=tmp_path / "run", **options)
+    resumed = jqpso.minimize(jqpso.host(fun), BOUNDS, checkpoint=tmp_path / "run", **options)
+    assert len(calls) == 8 * 21 + 4  # only the broken iteration is done again
+    np.testing.assert_array_equal(resumed.x, jqpso.minimize(jqpso.host(bowl), BOUNDS, **options).x)
+
+
+def test_minimize_carries_on_after_a_callback_and_refuses_another_call(tmp_path):
+    options = {"algorithm": "qpso", "swarm_size": 10, "iterations": 60, "runs": 40, "checkpoint": tmp_path / "run"}
+    jqpso.minimize(bowl, BOUNDS, callback=lambda result: result.nit >= 7, **options)
+    for fun, seed in ((bowl, 1), (lambda x: bowl(x) + 1, 0)):
+        with pytest.raises(ValueError, match="other arguments"):
+            jqpso.minimize(fun, BOUNDS, seed=seed, **options)
+    seen = []
+    resumed = jqpso.minimize(bowl, BOUNDS, callback=lambda result: seen.append(result.nit[0]), **options)
+    assert seen[0] == 8
+    np.testing.assert_array_equal(resumed.x, jqpso.minimize(bowl, BOUNDS, **options | {"checkpoint": None}).x)
+
+
+def test_a_damaged_or_newer_file_is_named(tmp_path):
+    content = (FIXTURES / "state_format_1.npz").read_bytes()
+    (tmp_path / "cut").write_bytes(content[: len(content) // 2])
+    with pytest.raises(ValueError, match="cut is damaged"):
+        jqpso.load_state(tmp_path / "cut")
+    np.savez(tmp_path / "newer.npz", header=json.dumps({"format": 2, "kind": "state"}))
+    with pytest.raises(ValueError, match=r"format 2.*upgrade jqpso"):
+        jqpso.load_state(tmp_path / "newer.npz")
+
+
+def test_checkpoints_of_format_1_still_resume(x64, tmp_path):
+    state = jqpso.load_state(FIXTURES / "state_format_1.npz")
+    assert state.best_fun == pytest.approx(jqpso.functions.rastrigin(state.best_x))
+    assert jqpso.step(jqpso.eigen_qpso(), PROBLEM, state).iteration == 4
+
+    solver = ask_tell()
+    solver.restore(FIXTURES / "asktell_format_1.npz")
+    assert solver.result().nit == 1
+    np.testing.assert_allclose(finish(solver).x, finish(ask_tell()).x, rtol=1e-5)
+
+    (tmp_path / "run").write_bytes((FIXTURES / "minimize_format_1.npz").read_bytes())
+    seen = []
+    options = {"algorithm": "qpso", "swarm_size": 4, "iterations": 5, "checkpoint": tmp_path / "run"}
+    jqpso.minimize(bowl, BOUNDS, callback=lambda result: seen.append(result.nit), **options)
+    assert seen == [4, 5]

@@ -1,0 +1,131 @@
+import codecs
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from jqpso._sweep.reading import experiments
+from jqpso._sweep.spec import read_spec
+
+from helpers import spec
+
+CLEAN = """runs = 60
+
+[[grid]]  # a comment, déjà vu
+algorithm = ["qpso", "rrqpso"]
+function = "rastrigin"
+lower = -10
+size = [{ dim = 10, iterations = 1000 }, { dim = 20, iterations = 1500 }]
+boundary = "redraw"
+"""
+SAVED = {
+    "byte-order mark": codecs.BOM_UTF8 + CLEAN.encode(),
+    "CRLF": CLEAN.replace("\n", "\r\n").encode(),
+    "CR": CLEAN.replace("\n", "\r").encode(),
+    "UTF-16": CLEAN.encode("utf-16"),
+    "UTF-16 without a mark": CLEAN.encode("utf-16-be"),
+    "code page": CLEAN.encode("cp1252"),
+    "names as printed": CLEAN.replace("rrqpso", "RR-QPSO")
+    .replace("rastrigin", "Rastrigin")
+    .replace("redraw", "Redraw")
+    .encode(),
+    "counts as floats": CLEAN.replace("1000", "1e3").replace("60", "60.0").replace("-10", "-10.0").encode(),
+    "a default spelt out": (CLEAN + "alpha_start = 1\nswarm_size = 40\n").encode(),
+}
+
+
+def cells_of(tmp_path, content):
+    (tmp_path / "spec.toml").write_bytes(content)
+    return read_spec(tmp_path / "spec.toml").cells
+
+
+def column(content, key):
+    return [cell.settings.get(key) for cell in read_spec(content).cells]
+
+
+@pytest.mark.parametrize("content", SAVED.values(), ids=SAVED)
+def test_a_file_as_people_save_it_equals_the_clean_one(tmp_path, content):
+    clean = cells_of(tmp_path, CLEAN.encode())
+    assert [(c.settings["dim"], c.settings["iterations"], c.runs) for c in clean] == [
+        (10, 1000, 60),
+        (20, 1500, 60),
+    ] * 2
+    assert cells_of(tmp_path, content) == clean
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (('title = "é"\n' + CLEAN).encode("cp1252"), "not UTF-8 text in line 1"),
+        (CLEAN.replace('"redraw"', "redraw").encode(), r"not valid TOML.*line 8"),
+        (b"", "'grid' is missing"),
+        (b"#" * 5_000_000, "limit for a spec"),
+    ],
+    ids=["code page in a value", "syntax", "empty", "huge"],
+)
+def test_an_unreadable_file_is_named(tmp_path, content, message):
+    with pytest.raises(ValueError, match=message):
+        cells_of(tmp_path, content)
+
+
+def test_an_option_applies_to_the_algorithms_that_have_it():
+    content = spec(algorithm=["pso", "qpso", "cx_qpso"], p_chaos=[0.1, 0.2], alpha_end=0.4)
+    assert column(content, "p_chaos") == [None, None, 0.1, 0.2]
+    assert column(content, "alpha_end") == [None, 0.4, 0.4, 0.4]
+
+
+def test_ranges():
+    assert column(spec(alpha_end={"start": 0.3, "stop": 0.7, "count": 5}), "alpha_end") == [0.3, 0.4, 0.5, 0.6, 0.7]
+    assert column(spec(dim=[2, {"start": 10, "stop": 1000, "count": 3, "scale": "log"}]), "dim") == [2, 10, 100, 1000]
+
+
+@given(st.lists(st.integers(1, 9), min_size=1), st.lists(st.sampled_from([0.5, 1, 1.0, 2]), min_size=1))
+def test_each_distinct_combination_is_one_cell(dims, alphas):
+    assert len(read_spec(spec(dim=dims, alpha_start=alphas)).cells) == len(set(dims)) * len(set(alphas))
+
+
+def test_the_studies_cover_their_papers():
+    cells = {name: len(read_spec(name).cells) for name in experiments()}
+    # Seven cells of the diversity paper and eighteen of the chaos paper stand in two tables.
+    papers = {"random_weight": 192, "diversity": 255 - 7, "chaos": 189 - 18, "quadratic": 252, "linear": 135}
+    assert cells == papers | {"quickstart": 12, "shifted": 15 * 5 * 3}
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (spec(swarmsize=3), "'swarmsize'. Did you mean 'swarm_size'"),
+        (spec(size=[{"dimm": 3}]), "Did you mean 'dim'"),
+        (spec(size=[{"dim": 3}]), "dim is set twice"),
+        (spec() | {"run": 3}, "Did you mean 'runs'"),
+        (spec() | {"dim": 3}, "belongs in a grid"),
+        (spec(seed=3), "above the first"),
+        (spec(algorithm="qpsoo"), "Did you mean 'qpso'"),
+        (spec(function="rastrign"), "Did you mean 'rastrigin'"),
+        (spec(function="nowhere:f", lower=0, upper=1), "importing nowhere failed"),
+        (spec(function="helpers:bowel", lower=0, upper=1), "Did you mean 'bowl'"),
+        (spec(function="helpers:bowl"), "no usual box"),
+        (spec(function="helpers:sphere_about", lower=0, upper=1), "needs a value for 'centre'"),
+        (spec(function="helpers:bowl", lower=0, upper=1, args={"a": 1}), "Unknown parameter"),
+        (spec(p_chaos=0.1), "Unknown option of this grid's algorithms 'p_chaos'"),
+        (spec(boundary=["clip", "wrap"]), "Unknown boundary 'wrap'"),
+        (spec(dim=None), "'dim' is missing"),
+        (spec(dim=2.5), "dim must be a whole number"),
+        (spec(dim=True), "dim must be a whole number"),
+        (spec(dim="10"), "dim must be a whole number"),
+        (spec(dim=[]), "empty list"),
+        (spec(runs=0), "runs must be at least 1"),
+        (spec(alpha_end="0,5"), "alpha_end must be a finite number"),
+        (spec(alpha_end={"start": 0, "stop": 1, "cuont": 3}), "Did you mean 'count'"),
+        (spec(alpha_end={"start": 0, "stop": 1, "count": 3, "scale": "log"}), "positive start"),
+        (spec(lower=5, upper=-5), "reversed"),
+        (spec(lower=[[0, 1]]), "use bounds"),
+        (spec(shift=2), "between 0 and 1"),
+        (spec(algorithm="li_qpso", dim=[3, 30]), "at least 32"),
+        (spec(alpha_end=list(range(1000)), alpha_start=list(range(1000))), "the limit is 250,000"),
+        (spec(runs=2 * 10**9), "the limit is 1,000,000,000"),
+    ],
+)
+def test_a_bad_spec_is_named(content, message):
+    with pytest.raises(ValueError, match=message):
+        read_spec(content)
