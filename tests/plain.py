@@ -1,4 +1,4 @@
-"""The papers' algorithms as plain Python loops. Nothing here comes from the package but where each random number lies."""
+"""The papers' algorithms as plain Python loops. They share with the package only where each random number lies."""
 
 import math
 

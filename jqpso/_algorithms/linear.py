@@ -12,6 +12,7 @@ from jax import Array, lax
 from jqpso._algorithms.quantum import qpso, variant
 from jqpso._algorithms.registry import named
 from jqpso._core.algorithm import Algorithm, Proposal, Trial
+from jqpso._core.arrays import materialise, numbered, pick, total
 from jqpso._core.box import Box
 from jqpso._core.node import check_number
 from jqpso._core.random import Random
@@ -34,29 +35,33 @@ class LinearInterpolation(Trial):
             )
 
     def propose(self, state: State, box: Box, random: Random) -> Proposal:
+        dim, fixed = state.dim, box.width == 0
         lots = jnp.where(state.active, random.coordinates(len(state.position)).u, -1)
-        # LAPACK takes one swarm's matrix at a time, so here the batch goes first.
-        batch = state.best_fun.ndim
-        arrays = (lots, state.personal_best, state.personal_best_fun, box.width == 0, self.radius_floor)
-        arrays = tuple(jnp.moveaxis(a, range(a.ndim - batch, a.ndim), range(batch)) for a in arrays)  # type: ignore[assignment]
-        x = jnp.vectorize(_downhill, signature="(m),(m,d),(m),(d),()->(d)")(*arrays)
-        x = jnp.moveaxis(x, -1, 0)
+        # Over exactly one batch axis, XLA selects the top ones without sorting them all.
+        sample = lax.top_k(lots.reshape(len(lots), -1).T, dim + 1)[1].T.reshape(dim + 1, *lots.shape[1:])
+        funs = jnp.take_along_axis(state.personal_best_fun, sample, 0, mode="promise_in_bounds")
+        best, worst = materialise((funs.argmin(0), funs.argmax(0)))
+        centre, farthest = (pick(state.personal_best, pick(sample, i)) for i in (best, worst))
+
+        is_best = numbered(dim, best.ndim) == best[None]  # the last of the sample takes its place
+        others = jnp.where(is_best, sample[dim:], sample[:dim])
+        steps = jnp.take_along_axis(state.personal_best, others[:, None], 0, mode="promise_in_bounds") - centre[None]
+        rises = jnp.where(is_best, funs[dim:], funs[:dim]) - funs.min(0, keepdims=True)
+        # A fixed variable would make every system singular, so its equation says that its slope is zero.
+        identity = numbered(dim, best.ndim + 1) == numbered(dim, best.ndim)[None]
+        gradient = _solve(jnp.where(fixed[:, None], identity, steps), jnp.where(fixed, 0, rises))
+
+        gradient /= jnp.abs(gradient).max(0, keepdims=True)  # or its square may underflow
+        radius = jnp.maximum(jnp.where(fixed, jnp.inf, jnp.abs(farthest - centre)).min(0), self.radius_floor)
+        x = centre - (radius / jnp.sqrt(total(gradient**2, 0)))[None] * gradient
         return Proposal(x[None], jnp.isfinite(x).all(0)[None])
 
 
-def _downhill(lots: Array, points: Array, funs: Array, fixed: Array, radius_floor: Array) -> Array:
-    """Return one swarm's trial point, which is not finite if the system is singular."""
-    dim = points.shape[1]
-    sample = lax.top_k(lots, dim + 1)[1]
-    best, worst = funs[sample].argmin(), funs[sample].argmax()
-    others = jnp.where(jnp.arange(dim) == best, sample[dim], sample[:dim])
-    centre, centre_fun = points[sample[best]], funs[sample[best]]
-    # A fixed variable would make every system singular, so its equation says that its slope is zero.
-    steps = jnp.where(fixed[:, None], jnp.eye(dim, dtype=points.dtype), points[others] - centre[None])
-    gradient = jnp.linalg.solve(steps, jnp.where(fixed, 0, funs[others] - centre_fun))
-    gradient /= jnp.abs(gradient).max()  # or its square may underflow
-    radius = jnp.maximum(jnp.where(fixed, jnp.inf, jnp.abs(points[sample[worst]] - centre)).min(), radius_floor)
-    return centre - radius * gradient / jnp.sqrt((gradient**2).sum())
+def _solve(matrix: Array, right: Array) -> Array:
+    """Solve `matrix [dim, dim, *batch] @ x = right [dim, *batch]`. A singular system gives no finite `x`."""
+    # Factoring the right side along with the matrix does the pivoting and the forward substitution.
+    lu = lax.linalg.lu(jnp.moveaxis(jnp.concatenate([matrix, right[:, None]], 1), (0, 1), (-2, -1)))[0]
+    return jnp.moveaxis(lax.linalg.triangular_solve(lu[..., :-1], lu[..., -1:], left_side=True)[..., 0], -1, 0)
 
 
 @named(extends=qpso)

@@ -12,8 +12,9 @@ from jax import Array
 from jqpso._algorithms.registry import named
 from jqpso._checks import resolve
 from jqpso._core.algorithm import Algorithm, Guide, Move, Part
-from jqpso._core.arrays import log_inverse, transform
+from jqpso._core.arrays import transform
 from jqpso._core.box import Box
+from jqpso._core.elementary import log_inverse
 from jqpso._core.node import check_number, static
 from jqpso._core.random import Draws
 from jqpso._core.restart import Restart, as_restart

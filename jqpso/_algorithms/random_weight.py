@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jqpso._algorithms.quantum import qpso, variant
 from jqpso._algorithms.registry import named
 from jqpso._core.algorithm import Algorithm, Guide, Steer
-from jqpso._core.arrays import log_inverse, sum_up_to
+from jqpso._core.arrays import sum_up_to
 from jqpso._core.box import Box
+from jqpso._core.elementary import log_inverse
 from jqpso._core.random import Random
 from jqpso._core.state import State
 
@@ -36,7 +37,7 @@ class RankedWeights(Steer):
     def steer(self, guide: Guide, state: State, box: Box, random: Random) -> Guide:
         # Sorted uniforms are, but for a common factor, the running sums of exponential draws. So no
         # sorting is needed: a particle's weight is the sum of the draws of those that rank no higher.
-        gaps = log_inverse(random.coordinates(len(state.position)).u).astype(guide.centre.dtype)
+        gaps = log_inverse(random.coordinates(len(state.position)).u)
         funs = state.personal_best_fun
         weights = sum_up_to(jnp.where(self.favour_best[None] > 0, -funs, funs), jnp.where(state.active, gaps, 0))
         return guide.replace(centre=state.mean(state.personal_best, weights))

@@ -1,9 +1,9 @@
 """Array operations shaped for the compiler, on arrays whose batch axes come last."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -12,15 +12,11 @@ _SMALL_MATRIX = 32
 # Up to this many keys, comparing all pairs is faster than XLA's sort, which does not vectorise.
 _FEW_KEYS = 128
 
-# Cody and Waite's split: the first two are so short that their multiples are exact.
-_PI_IN_PIECES = (201 / 2**6, 2029 / 2**21, 1.509957990978376432e-7)
-# ln(1 + t) / t, interpolated at the Chebyshev points of [1/√2 − 1, √2 − 1].
-_LOG = (1, -0.49999997, 0.33333671, -0.25001148, 0.19972050, -0.16588489, 0.14834787, -0.14159647, 0.08787266)
-
 
 def materialise(tree: Any) -> Any:
     """Have arrays computed once. XLA would otherwise repeat the generator in each of their consumers."""
-    return lax.optimization_barrier(tree)
+    # XLA turns a loop over tiny arrays into one function, which is faster still and cannot hold a barrier.
+    return lax.optimization_barrier(tree) if max(leaf.size for leaf in jax.tree.leaves(tree)) >= 32 else tree
 
 
 def choose(where: Array, points: Array, otherwise: Array) -> Array:
@@ -59,47 +55,6 @@ def lowest(points: Array, values: Array) -> tuple[Array, Array]:
     return pick(points, values.argmin(0)), values.min(0)
 
 
-def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
-    """Evaluate by Horner's rule, lowest power first."""
-    result = jnp.full_like(x, coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        result = result * x + coefficient
-    return result
-
-
-def log_inverse(u: Array) -> Array:
-    """Return ln(1/u) for float32 `u` in (0, 1), in a quarter of the instructions of a general logarithm."""
-    bits = lax.bitcast_convert_type(u, jnp.int32)
-    exponent = (bits - 0x3F3504F3) >> 23  # leaves a mantissa in [1/√2, √2)
-    mantissa = lax.bitcast_convert_type(bits - (exponent << 23), jnp.float32)
-    t = mantissa - 1
-    return exponent.astype(jnp.float32) * -math.log(2) - t * polynomial(t, _LOG)
-
-
-def _sin_pi(r: Array) -> Array:
-    """Return sin(πr) for |r| ≤ ½, by as much of its Taylor series as the precision can tell."""
-    terms = 11 if r.dtype == jnp.float64 else 7
-    taylor = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(terms)]
-    return r * polynomial(r * r, taylor)
-
-
-def _nearest(x: Array) -> Array:
-    return lax.round(x, lax.RoundingMethod.TO_NEAREST_EVEN)
-
-
-def sin_pi_squared(x: Array) -> Array:
-    """Return sin²(πx) to a few ulps. Unlike the float64 sine of a CPU, this vectorises."""
-    return jnp.square(_sin_pi(x - _nearest(x)))
-
-
-def sine(x: Array) -> Array:
-    """Return sin(x) to a few ulps, for |x| up to 1e4 in float32 and 1e7 in float64."""
-    whole = _nearest(x / math.pi)
-    for piece in _PI_IN_PIECES:
-        x -= whole * piece
-    return _sin_pi(jnp.where(whole == 2 * _nearest(whole / 2), x, -x) / math.pi)
-
-
 def transform(matrix: Array | None, x: Array) -> Array:
     """Multiply each of `x [n, dim, *batch]` by `matrix [dim, dim, *batch]`. None is the identity."""
     if matrix is None:
@@ -117,10 +72,10 @@ def sum_up_to(keys: Array, amounts: Array) -> Array:
         return jnp.put_along_axis(amounts, order, jnp.take_along_axis(amounts, order, 0).cumsum(0), 0, inplace=False)
     keys, amounts = materialise((keys, amounts))
     index = numbered(len(keys), keys.ndim - 1)
-    before = (keys[:, None] < keys[None]) | ((keys[:, None] == keys[None]) & (index[:, None] <= index[None]))
+    before = jnp.where(index[:, None] <= index[None], keys[:, None] <= keys[None], keys[:, None] < keys[None])
     return total(materialise(choose(before, amounts[:, None], jnp.zeros((), amounts.dtype))), 0)
 
 
 def ranks(keys: Array) -> Array:
     """Rank `[n, *batch]` from 0 for the lowest, ties by index."""
-    return sum_up_to(keys, jnp.ones_like(keys)).astype(jnp.int32) - 1
+    return sum_up_to(keys, jnp.ones(keys.shape, jnp.float32)).astype(jnp.int32) - 1

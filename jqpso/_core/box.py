@@ -63,7 +63,8 @@ class Box(Node):
     def clip(self, x: Array) -> Array:
         """Move each coordinate of `x [..., dim, *batch]` to the nearest value in the box."""
         lower, upper = jnp.broadcast_to(self.lower, x.shape), jnp.broadcast_to(self.upper, x.shape)
-        return jnp.where(x > upper, upper, jnp.where(x >= lower, x, lower))  # NaN goes to `lower`
+        x = jnp.where(x > lower, x, lower)  # one instruction, unlike `maximum`; and NaN goes to `lower`
+        return jnp.where(x < upper, x, upper)
 
     def at(self, fraction: Array) -> Array:
         """Return the points that lie `fraction [..., dim, *batch]` of the way from `lower` to `upper`."""
@@ -87,12 +88,12 @@ def check_bounds(lower: np.ndarray, upper: np.ndarray) -> None:
 
 def _reflect(x: Array, personal_best: Array, box: Box, spare: Array) -> Array:
     laps = (x - box.lower[None]) / jnp.where(box.width > 0, 2 * box.width, 1)[None]
-    return box.at(2 * jnp.abs(laps - jnp.round(laps)))
+    return box.clip(box.at(2 * jnp.abs(laps - jnp.round(laps))))
 
 
 # Where a coordinate goes that left the box: (x, personal best, box, a spare uniform) -> x.
 BOUNDARIES: dict[str, Callable[[Array, Array, Box, Array], Array]] = {
-    "clip": lambda x, personal_best, box, spare: x,
+    "clip": lambda x, personal_best, box, spare: box.clip(x),
     "redraw": lambda x, personal_best, box, spare: box.at(spare),
     "reflect": _reflect,
     "midpoint": lambda x, personal_best, box, spare: 0.5 * personal_best + 0.5 * box.clip(x),
@@ -104,5 +105,5 @@ def confine(rule: str, x: Array, personal_best: Array, box: Box, spare: Array) -
     """Apply a boundary rule to `x [n, dim, *batch]`."""
     if rule == "none":
         return jnp.where((box.width > 0)[None], x, box.lower[None])
-    inside = (x >= box.lower[None]) & (x <= box.upper[None])
-    return box.clip(jnp.where(inside, x, BOUNDARIES[rule](x, personal_best, box, spare)))
+    confined = BOUNDARIES[rule](x, personal_best, box, spare)
+    return confined if rule == "clip" else jnp.where(box.clip(x) == x, x, confined)

@@ -93,7 +93,14 @@ def scatter(stages: Stages, start: Start) -> State:
 
 def _run_stage(stages: Stages, problem: Problem, stage: int, cursor: Cursor) -> Cursor:
     cursor, proposal = stages.propose(stage, cursor)
-    values = problem.fun.values(proposal.points, problem.args, stages.random(stage, cursor, noise=True))
+
+    def evaluate() -> Array:
+        return problem.fun.values(proposal.points, problem.args, stages.random(stage, cursor, noise=True))
+
+    if stage in part_stages(stages.algorithm, Trial) and len(proposal.points) > 1:  # many points that may rest
+        values = lax.cond(proposal.wanted.any(), evaluate, lambda: jnp.zeros_like(proposal.points[:, 0]))
+    else:
+        values = evaluate()
     return stages.accept(stage, cursor, proposal, values)
 
 
@@ -105,16 +112,16 @@ def first_state(stages: Stages, problem: Problem, start: Start) -> State:
 def next_state(stages: Stages, problem: Problem, state: State) -> State:
     """Do one iteration."""
 
-    def move_block(_: Any, cursor: Cursor) -> Cursor:
+    def move_block(cursor: Cursor) -> Cursor:
         for stage in (MOVE, *part_stages(stages.algorithm, Follow)):
             cursor = _run_stage(stages, problem, stage, cursor)
         return cursor
 
     cursor, blocks = stages.begin(state), stages.blocks(state)
     if stages.block_size == len(state.position):
-        cursor = move_block(0, cursor)
+        cursor = move_block(cursor)
     else:
-        cursor = lax.fori_loop(0, blocks, move_block, cursor)
+        cursor = lax.while_loop(lambda cursor: cursor.index < blocks, move_block, cursor)
     for stage in part_stages(stages.algorithm, Trial):
         cursor = _run_stage(stages, problem, stage, cursor)
     return stages.finish(cursor)

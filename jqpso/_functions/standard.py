@@ -10,7 +10,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jqpso._core.arrays import materialise, numbered, sin_pi_squared, sine, total
+from jqpso._core.arrays import materialise, numbered, total, transform
+from jqpso._core.elementary import sin_pi_squared, sine
 from jqpso._functions.function import Function
 
 FUNCTIONS: dict[str, Function] = {}
@@ -118,4 +119,7 @@ def schwefel_2_22(x: Array) -> Array:
 @_function(100.0)
 def schwefel_1_2(x: Array) -> Array:
     """Σᵢ (Σⱼ₌₁..ᵢ xⱼ)²"""
-    return total(jnp.cumsum(x, 1) ** 2, 1)
+    # XLA's running sum is slower than a triangular matrix, unless that is large.
+    return total(
+        transform(jnp.tri(x.shape[1], dtype=x.dtype), x) ** 2 if x.shape[1] <= 128 else jnp.cumsum(x, 1) ** 2, 1
+    )

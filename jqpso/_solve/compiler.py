@@ -1,6 +1,7 @@
 """Compiles kernels ahead of time, once per shape, from any thread."""
 
 import collections
+import contextlib
 import functools
 import threading
 from collections.abc import Callable
@@ -18,6 +19,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     # second removes the barriers of `materialise` before they have had their effect.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
 }
+# XLA's older emitters compile in half the time, and their code is as fast on small arrays.
+_QUICK_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
 _KEPT = 96  # executables, of a few megabytes each
 
 _lock = threading.Lock()
@@ -25,7 +28,7 @@ _executables: collections.OrderedDict[Any, Future[Any]] = collections.OrderedDic
 
 
 @functools.cache
-def compiler_options(device: Any) -> dict[str, Any]:
+def compiler_options(device: Any, quick: bool) -> dict[str, Any]:
     """Return the tuning options for a device, without any that this version of XLA does not know."""
     if device.platform != "cpu":
         return {}
@@ -39,19 +42,31 @@ def compiler_options(device: Any) -> dict[str, Any]:
             return False
         return True
 
-    if known(_CPU_OPTIONS):
-        return _CPU_OPTIONS
-    return {name: value for name, value in _CPU_OPTIONS.items() if known({name: value})}
+    wanted = _CPU_OPTIONS | (_QUICK_CPU_OPTIONS if quick else {})
+    return wanted if known(wanted) else {name: value for name, value in wanted.items() if known({name: value})}
 
 
-def compiled(kernel: Callable[..., Any], device: Any, *args: Any, static: tuple[Any, ...] = ()) -> Any:
+def _compile(lowered: Any, options: dict[str, Any]) -> Any:
+    """The options only buy speed, so a program that XLA cannot compile with them does without."""
+    if options:
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            return lowered.compile(options)
+    return lowered.compile()
+
+
+def compiled(
+    kernel: Callable[..., Any], device: Any, *args: Any, static: tuple[Any, ...] = (), quick: bool = True
+) -> Any:
     """Return `kernel(*static, ...)` compiled for arguments like `args`, whose leaves are arrays or shapes.
 
     A thread that asks for what another is compiling waits for it.
+
+    Args:
+        quick: Whether a short compilation matters more than the last of the speed.
     """
     leaves, structure = jax.tree.flatten(args)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    key = (kernel, static, device, structure, shapes, jax.dtypes.canonicalize_dtype(float))
+    key = (kernel, static, quick, device, structure, shapes, jax.dtypes.canonicalize_dtype(float))
     with _lock:
         is_new = key not in _executables
         future = _executables.setdefault(key, Future())
@@ -67,7 +82,9 @@ def compiled(kernel: Callable[..., Any], device: Any, *args: Any, static: tuple[
             # A fresh partial, so that JAX's own caches let go of the trace when this one does.
             fresh = functools.update_wrapper(functools.partial(kernel, *static), kernel, updated=())
             del fresh.__wrapped__
-            future.set_result(jax.jit(fresh, keep_unused=True).lower(*abstract).compile(compiler_options(device)))
+            future.set_result(
+                _compile(jax.jit(fresh, keep_unused=True).lower(*abstract), compiler_options(device, quick))
+            )
         except BaseException as error:
             future.set_exception(error)
             with _lock:

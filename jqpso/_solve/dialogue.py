@@ -4,47 +4,51 @@ from collections.abc import Callable, Generator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jqpso._core.algorithm import Follow, Proposal, Trial
+from jqpso._core.algorithm import Follow, Trial
 from jqpso._core.loop import scatter
 from jqpso._core.stages import MOVE, START, Cursor, part_stages
 from jqpso._core.state import State
 from jqpso._solve.compiler import compiled
 from jqpso._solve.devices import precision
 from jqpso._solve.monitor import Progress
+from jqpso._solve.packing import Packed, pack
 from jqpso._solve.runner import Job, Tile
 
 # Yields points `[n, dim]` with the lane of each, is sent their values `[n]`, and returns the new progress.
 Exchange = Generator[tuple[np.ndarray, np.ndarray], np.ndarray, Any]
 
 
-def _open(job: Job, progress: Progress | None) -> tuple[Cursor, Array]:
-    stages = job.stages
-    cursor = Cursor(scatter(stages, job.start)) if progress is None else stages.begin(progress.state)
-    return cursor, stages.blocks(cursor.state)
-
-
-def _propose(stage: int, job: Job, cursor: Cursor) -> Any:
+def _ask(stage: int, job: Job, progress: Progress | None, cursor: Cursor) -> tuple[Packed, Array]:
+    """Return what the answer will need, and the question `[n, dim + 1, *batch]`: each point, and if it is needed."""
     cursor, proposal = job.stages.propose(stage, cursor)
     points, violation = job.task.screen(proposal.points)
     needed = proposal.wanted if violation is None else proposal.wanted & (violation == 0)
-    return (cursor, proposal, violation), points, needed
+    question = jnp.concatenate([points, needed[:, None].astype(points.dtype)], 1)
+    seen = None if progress is None else progress.replace(state=None)
+    return pack((seen, cursor, proposal, violation)), question
 
 
-def _accept(stage: int, job: Job, asked: tuple[Cursor, Proposal, Array | None], values: Array) -> Cursor:
-    cursor, proposal, violation = asked
-    cursor = job.stages.accept(stage, cursor, proposal, job.task.merit(values, violation))
-    if violation is None:
-        return cursor
-    state = cursor.state
-    skipped = (proposal.wanted & (violation != 0)).sum(0, state.nfev.dtype)
-    return cursor.replace(state=state.replace(nfev=state.nfev - skipped))
+def _open(stage: int, packed_job: Packed, progress: Progress | None) -> Any:
+    """Start an iteration, and ask its first question."""
+    job = packed_job.unpack()
+    cursor = Cursor(scatter(job.stages, job.start)) if progress is None else job.stages.begin(progress.state)
+    return _ask(stage, job, progress, cursor), job.stages.blocks(cursor.state)
 
 
-def _close(job: Job, progress: Progress | None, cursor: Cursor) -> Progress:
+def _answer(stage: int, following: int | None, packed_job: Packed, asked: Packed, values: Array) -> Any:
+    """Take in a stage's values. Then ask the following stage's question, or end the iteration."""
+    job, (progress, cursor, proposal, violation) = packed_job.unpack(), asked.unpack()
     stages = job.stages
+    cursor = stages.accept(stage, cursor, proposal, job.task.merit(values, violation))
+    if violation is not None:  # the objective is not called at infeasible points
+        skipped = (proposal.wanted & (violation != 0)).sum(0, cursor.state.nfev.dtype)
+        cursor = cursor.replace(state=cursor.state.replace(nfev=cursor.state.nfev - skipped))
+    if following is not None:
+        return _ask(following, job, progress, cursor)
     if progress is None:
         return job.monitor.first(cursor.state, stages.box)
     return job.monitor.observe(progress, stages.finish(cursor), stages.box)
@@ -59,41 +63,41 @@ class Dialogue:
 
     def __init__(self, job: Job, device: Any, used: int) -> None:
         with precision(job.dtype):
-            self._job, self._device, self._used = jax.device_put(job, device), device, used
+            self._job = jax.device_put(pack(job), device)
+        self._device, self._used, self._quick = device, used, job.is_small
         self._kernels: dict[Any, Any] = {}
         self._per_block = [MOVE, *part_stages(job.algorithm, Follow)]
         self._trials = part_stages(job.algorithm, Trial)
 
     def iteration(self, progress: Progress | None) -> Exchange:
         """Do the iteration after `progress`, or the first evaluation if there is none."""
-        first = progress is None
-        cursor, blocks = self._call(_open, first, (), progress)
-        for stage in [START] if first else self._per_block * int(blocks) + self._trials:
-            self._cursor = cursor
-            asked, points, needed = self._call(_propose, first, (stage,), cursor)
-            needed = np.array(needed).reshape(len(needed), -1)
-            needed[:, self._used :] = False
-            values = np.full(needed.shape, np.inf, points.dtype)
-            if needed.any():
-                rows, lanes = needed.nonzero()
-                told = yield np.asarray(points).reshape(*points.shape[:2], -1)[rows, :, lanes], lanes
+        outcome, blocks = self._call(_open, (START if progress is None else MOVE,), progress)
+        stages = [START] if progress is None else self._per_block * int(blocks) + self._trials
+        for stage, following in zip(stages, [*stages[1:], None], strict=True):
+            self._asked, question = outcome
+            lanewise = np.asarray(question).reshape(*question.shape[:2], -1)
+            rows, lanes = lanewise[:, -1, : self._used].nonzero()
+            values = np.full(lanewise[:, -1].shape, np.inf, question.dtype)
+            if len(rows):
+                told = yield lanewise[rows, :-1, lanes], lanes
                 with np.errstate(over="ignore"):
                     values[rows, lanes] = told
-            cursor = self._call(_accept, first, (stage,), asked, values.reshape(points.shape[:1] + points.shape[2:]))
-        return self._call(_close, first, (), progress, cursor)
+            outcome = self._call(_answer, (stage, following), self._asked, values.reshape(-1, *question.shape[2:]))
+        return outcome
 
     def state(self) -> State:
         """Return the state in the middle of an iteration, with the best point that has been told."""
-        state, block = self._cursor.state, self._cursor.block
+        cursor = jax.device_get(self._asked).unpack()[1]
+        state, block = cursor.state, cursor.block
         if block is not None:
             state = state.with_global_best(block.personal_best, block.personal_best_fun)
         return state.with_best(state.global_best, state.global_best_fun)
 
-    def _call(self, kernel: Callable[..., Any], first: bool, static: tuple[int, ...], *args: Any) -> Any:
-        key = (kernel, first, static)
-        if key not in self._kernels:
-            self._kernels[key] = compiled(kernel, self._device, self._job, *args, static=static)
-        return self._kernels[key](self._job, *args)
+    def _call(self, kernel: Callable[..., Any], stages: tuple[int | None, ...], *args: Any) -> Any:
+        if stages not in self._kernels:
+            quick = self._quick or stages[0] == START
+            self._kernels[stages] = compiled(kernel, self._device, self._job, *args, static=stages, quick=quick)
+        return self._kernels[stages](self._job, *args)
 
 
 class HostTile(Tile):

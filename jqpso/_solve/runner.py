@@ -47,6 +47,12 @@ class Job(Node):
         assert isinstance(self.problem.fun, Task)
         return self.problem.fun
 
+    @property
+    def is_small(self) -> bool:
+        """Whether a block is so small that the loop's overhead outweighs its arithmetic."""
+        block = self.algorithm.block_size(self.start.capacity) * self.problem.box.dim
+        return self.start.key.ndim == 1 and block < 1000
+
     def as_arrays(self) -> "Job":
         """Make every number a NumPy array of one fixed type, so that `alpha=1` and `alpha=0.9` share a compilation."""
 
@@ -97,7 +103,10 @@ class Tile:
         if self._kernels is None:
             with precision(self.dtype):
                 first = compiled(begin, self.device, self.job)
-                self._kernels = first, compiled(advance, self.device, self.job, first.out_info, np.int32(0))
+                self._kernels = (
+                    first,
+                    compiled(advance, self.device, self.job, first.out_info, np.int32(0), quick=self.job.is_small),
+                )
         return self._kernels
 
     def stretch(self, seconds: float = STRETCH_SECONDS) -> int:

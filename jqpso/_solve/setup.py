@@ -40,7 +40,7 @@ def plan_effort(algorithm: Algorithm, dim: int, swarm_size: int, iterations: Any
     if iterations is None and budget is None:
         if algorithm.restart is None:
             return DEFAULT_ITERATIONS, None
-        budget = max(min(10_000 * dim, 1_000_000), 100 * swarm_size)
+        budget = min(max(min(10_000 * dim, 1_000_000), 100 * swarm_size), _MOST)
     if budget is not None and not is_traced(budget):
         budget = count("max_evaluations", budget)
     if iterations is None:

@@ -80,7 +80,8 @@ class Supervisor:
         stored, header = checkpoint.read(self.checkpoint, "minimize")
         if header["settings"] != settings or not tiles[0].explains(stored[0]):
             raise ValueError(
-                f"The checkpoint {self.checkpoint} is from a call with other arguments or another objective. Use the same, or another file."
+                f"The checkpoint {self.checkpoint} is from a call with other arguments or another objective. "
+                "Use the same, or another file."
             )
         for tile, progress in zip(tiles, stored, strict=True):
             tile.resume(progress)

@@ -19,6 +19,7 @@ from jqpso._core.node import Node, static
 from jqpso._core.problem import Objective, check_scalar, map_points
 from jqpso._core.random import Random
 from jqpso._solve.snapshot import snapshot
+from jqpso._solve.trigonometry import vectorise_trigonometry
 from jqpso._solve.variables import Layout
 
 
@@ -129,7 +130,7 @@ class _Attempt:
         except Exception as error:
             reason = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
             raise Untraceable(f"JAX cannot trace {getattr(fun, '__name__', 'the function')} ({reason})") from error
-        flat, outputs = jax.extend.core.jaxpr_as_fun(closed), jax.tree.structure(output)
+        flat, outputs = jax.extend.core.jaxpr_as_fun(vectorise_trigonometry(closed)), jax.tree.structure(output)
         traced = Traced(lambda x, data: jax.tree.unflatten(outputs, flat(x, *data)), _Opaque(output), self.data)
         if self.keep:
             after = snapshot(fun, self.constants)

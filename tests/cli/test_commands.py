@@ -10,7 +10,15 @@ from jqpso._cli.main import app
 
 from helpers import ALGORITHMS, cli, execute
 
-SPEC = 'runs = 4\n[[grid]]\nalgorithm = "qpso"\nfunction = "sphere"\ndim = 3\nswarm_size = 8\niterations = 20\nalpha_end = [0.4, 0.5]\n'
+SPEC = """runs = 4
+[[grid]]
+algorithm = "qpso"
+function = "sphere"
+dim = 3
+swarm_size = 8
+iterations = 20
+alpha_end = [0.4, 0.5]
+"""
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import jqpso
 from jqpso import functions
-from jqpso._core.arrays import sin_pi_squared, sine
+from jqpso._core.elementary import sin_pi_squared, sine
 
 
 def index(x):
@@ -62,7 +62,7 @@ def test_the_polynomial_sine_keeps_its_relative_accuracy(x):
 @given(st.floats(-1e6, 1e6).filter(lambda x: abs(x) > 1e-100))
 def test_the_range_reduction_of_the_sine_loses_nothing(x):
     with jax.enable_x64(True):
-        assert float(jax.jit(sine)(x)) == pytest.approx(np.sin(x), rel=1e-15, abs=1e-22 * abs(x))
+        assert float(jax.jit(sine)(x)) == pytest.approx(np.sin(x), rel=4.5e-16, abs=0)
 
 
 @every_function

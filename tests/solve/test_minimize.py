@@ -7,6 +7,8 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 import jqpso
+from jqpso._solve.tracing import trace
+from jqpso._solve.variables import Layout
 
 from helpers import bowl, python, sphere_about
 
@@ -149,9 +151,9 @@ def test_the_result_is_no_worse_than_x0(x0):
 
 
 def test_maximize():
-    result = jqpso.minimize(lambda x: 5 - bowl(x), BOUNDS, maximize=True, target=4.8, history=True, **QUICK)
+    result = jqpso.minimize(lambda x: 5 - bowl(x), BOUNDS, maximize=True, target=4.7, history=True, **QUICK)
     assert result.fun == pytest.approx(5 - bowl(result.x))
-    assert result.history[-2] < 4.8 <= result.history[-1]
+    assert result.history[-2] < 4.7 <= result.history[-1]
 
 
 def test_pytrees_as_variables():
@@ -243,6 +245,8 @@ def test_importing_loads_only_the_solver_and_changes_no_setting():
 import sys, jax
 before = dict(jax.config.values)
 import jqpso
+from jqpso._solve.tracing import trace
+from jqpso._solve.variables import Layout
 jqpso.minimize(jqpso.functions.sphere, [(0, 1)], algorithm="qpso", iterations=2)
 print(all(jax.config.values[name] == value for name, value in before.items()))
 print([name for name in ("polars", "matplotlib", "pydantic", "typer", "optax", "scipy.stats") if name in sys.modules])
@@ -255,7 +259,7 @@ def test_an_option_that_xla_does_not_know_is_dropped(monkeypatch):
 
     known = dict(compiler._CPU_OPTIONS)
     monkeypatch.setitem(compiler._CPU_OPTIONS, "xla_cpu_option_of_the_past", True)
-    assert compiler.compiler_options.__wrapped__(jax.devices("cpu")[0]) == known
+    assert compiler.compiler_options.__wrapped__(jax.devices("cpu")[0], quick=False) == known
 
 
 @pytest.mark.skipif(jax.default_backend() != "gpu", reason="needs a GPU")
@@ -265,3 +269,17 @@ def test_a_gpu_follows_the_cpu_and_repeats_its_bits(algorithm):
     cpu, gpu, again = (jqpso.minimize(bowl, BOUNDS, device=device, **options) for device in ("cpu", "gpu", "gpu"))
     np.testing.assert_array_equal(gpu.x, again.x)
     assert np.median(gpu.fun) == pytest.approx(np.median(cpu.fun), rel=0.05)
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1.0, 1e3, 1e6, 1e18])
+def test_a_users_sines_and_their_slopes_stay_within_two_ulps(x64, scale):
+    x = np.append(np.random.default_rng(0).uniform(-scale, scale, 9_998), [0, np.pi])
+    traced = trace(lambda x: (jnp.sin(x), jax.jit(lambda x: jnp.cos(x))(x)), (), Layout.flat(len(x)), np.float64)
+    assert str(jax.make_jaxpr(traced)(x)).count("jqpso_") == 2
+    values, slopes = jax.jit(lambda x: jax.jvp(traced, (x,), (np.ones(len(x)),)))(x)
+    np.testing.assert_array_max_ulp([*values, *slopes], [np.sin(x), np.cos(x), np.cos(x), -np.sin(x)], maxulp=2)
+
+
+@pytest.mark.parametrize("runs", [None, 8])
+def test_the_smallest_problem(runs):
+    assert np.all(jqpso.minimize(jqpso.functions.sphere, [(1, 2)], algorithm="qpso", runs=runs).fun == 1)

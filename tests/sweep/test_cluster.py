@@ -26,7 +26,8 @@ args.centre = [0.5, 1.5]
 WORKER = """
 import asyncio, sys, distributed
 async def main():
-    async with distributed.Worker(sys.argv[1], host="127.0.0.1", dashboard_address="127.0.0.1:0", dashboard=False, nthreads=1) as worker:
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "dashboard": False}
+    async with distributed.Worker(sys.argv[1], nthreads=1, **local) as worker:
         await worker.finished()
 asyncio.run(main())
 """

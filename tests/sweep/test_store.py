@@ -154,7 +154,7 @@ def test_somebody_elses_files_are_left_alone(tmp_path):
 
 def test_a_folder_of_format_1_opens_whole_and_a_newer_one_says_so(tmp_path):
     folder = shutil.copytree(ROOT / "tests" / "fixtures" / "sweep_format_1", tmp_path / "old [1]")
-    table, summary = jqpso.load(folder), pl.read_csv(folder / "summary.csv")
+    table, summary = jqpso.load(folder), pl.read_csv(folder / "summary.csv", glob=False)
     assert table["algorithm"].to_list() == ["qpso"] * 3 + ["pso"] * 3
     assert table["fun"].to_list() == pytest.approx([sum(v * v for v in x) for x in table["x"]])
     assert table["history_diversity"].list.len().to_list() == [5] * 6

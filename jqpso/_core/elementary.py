@@ -1,0 +1,66 @@
+"""Elementary functions as short polynomials, which vectorise where XLA would call the C library."""
+
+import math
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+SINE_RANGE = 1e6
+
+# ln(1 + t) / t, interpolated at the Chebyshev points of [1/√2 − 1, √2 − 1].
+_LOG = (1, -0.49999997, 0.33333671, -0.25001148, 0.19972050, -0.16588489, 0.14834787, -0.14159647, 0.08787266)
+# π/2 as Cody and Waite split it: the first two pieces are so short that their multiples are exact.
+_QUARTER_TURN = {
+    "float32": (1.5703125, 0.0004837512969970703, 7.549789954891882e-08),
+    "float64": (1.5707963267341256, 6.077100506303966e-11, 2.0222662487959506e-21),
+}
+
+
+def _polynomial(x: Array, coefficients: Sequence[float]) -> Array:
+    """Evaluate by Horner's rule, lowest power first. The even and odd powers form two chains, which a CPU overlaps."""
+
+    def horner(coefficients: Sequence[float]) -> Array:
+        result = jnp.full_like(x, coefficients[-1])
+        for coefficient in coefficients[-2::-1]:
+            result = result * square + coefficient
+        return result
+
+    square = x * x
+    return coefficients[0] + x * (horner(coefficients[1::2]) + x * horner(coefficients[2::2]))
+
+
+def _taylor(first_power: int, terms: int, scale: float = 1.0) -> list[float]:
+    """The coefficients of the sine's series from power 1, or of the cosine's from power 0, at `scale * x`."""
+    powers = range(first_power, first_power + 2 * terms, 2)
+    return [(-1) ** (power // 2) * scale**power / math.factorial(power) for power in powers]
+
+
+def _nearest(x: Array) -> Array:
+    return lax.round(x, lax.RoundingMethod.TO_NEAREST_EVEN)
+
+
+def log_inverse(u: Array) -> Array:
+    """Return ln(1/u) for float32 `u` in (0, 1), in a quarter of the instructions of a general logarithm."""
+    bits = lax.bitcast_convert_type(u, jnp.int32)
+    exponent = (bits - 0x3F3504F3) >> 23  # leaves a mantissa in [1/√2, √2)
+    t = lax.bitcast_convert_type(bits - (exponent << 23), jnp.float32) - 1
+    return exponent.astype(jnp.float32) * -math.log(2) - t * _polynomial(t, _LOG)
+
+
+def sin_pi_squared(x: Array) -> Array:
+    """Return sin²(πx) to a few ulps, for any `x`."""
+    r = x - _nearest(x)
+    return jnp.square(r * _polynomial(r * r, _taylor(1, 11 if x.dtype == jnp.float64 else 7, math.pi)))
+
+
+def sine(x: Array, quarter_turns: int = 0) -> Array:
+    """Return sin(x + quarter_turns · π/2) to two ulps, for |x| below `SINE_RANGE`; in float32, below 1e4."""
+    quarters = _nearest(x * (2 / math.pi))
+    for piece in _QUARTER_TURN[x.dtype.name]:
+        x -= quarters * piece
+    terms, square = 9 if x.dtype == jnp.float64 else 6, x * x
+    sin, cos = x + x * square * _polynomial(square, _taylor(3, terms - 1)), _polynomial(square, _taylor(0, terms))
+    quadrant = quarters.astype(jnp.int32) + quarter_turns
+    value = jnp.where(quadrant & 1 == 0, sin, cos)
+    return jnp.where(quadrant & 2 == 0, value, -value)

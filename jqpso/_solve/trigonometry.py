@@ -1,0 +1,57 @@
+"""Vectorises the sines and cosines of a user's objective on a CPU.
+
+XLA calls the C library for each float64 sine, which alone takes three times as long as a whole QPSO
+step. These primitives stand in for `sin` and `cos`, and agree with them to two ulps.
+"""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+
+from jqpso._core.arrays import materialise
+from jqpso._core.elementary import SINE_RANGE, sine
+
+
+def _primitive(name: str, exact: Any, quarter_turns: int) -> core.Primitive:
+    def on_cpu(x: Array) -> Array:
+        if x.size < 16:
+            return exact(x)
+        x = materialise(x)
+        in_range = (jnp.abs(x) < SINE_RANGE).all()
+        return lax.cond(in_range, fast, lambda x: jnp.where(jnp.abs(x) < SINE_RANGE, fast(x), exact(x)), x)
+
+    fast = functools.partial(sine, quarter_turns=quarter_turns)
+    primitive = core.Primitive(name)
+    primitive.def_impl(exact)
+    primitive.def_abstract_eval(lambda x: x)
+    batching.defvectorized(primitive)  # so that the range is checked once for a whole tile
+    mlir.register_lowering(primitive, mlir.lower_fun(exact, multiple_results=False))
+    mlir.register_lowering(primitive, mlir.lower_fun(on_cpu, multiple_results=False), platform="cpu")
+    return primitive
+
+
+_SIN, _COS = _primitive("jqpso_sin", lax.sin, 0), _primitive("jqpso_cos", lax.cos, 1)
+ad.defjvp(_SIN, lambda tangent, x: tangent * _COS.bind(x))
+ad.defjvp(_COS, lambda tangent, x: -tangent * _SIN.bind(x))
+
+
+def vectorise_trigonometry(program: core.ClosedJaxpr) -> core.ClosedJaxpr:
+    """Return a traced program with its float64 sines and cosines replaced, in nested `jit`s too."""
+
+    def rewrite(equation: Any) -> Any:
+        name = equation.primitive.name
+        if (
+            name in ("sin", "cos")
+            and equation.invars[0].aval.dtype == jnp.float64
+            and not any(equation.params.values())
+        ):
+            return equation.replace(primitive=_SIN if name == "sin" else _COS, params={})
+        if name == "jit" and isinstance(inner := equation.params.get("jaxpr"), core.ClosedJaxpr):
+            return equation.replace(params=equation.params | {"jaxpr": vectorise_trigonometry(inner)})
+        return equation
+
+    return core.ClosedJaxpr(program.jaxpr.replace(eqns=list(map(rewrite, program.jaxpr.eqns))), program.consts)
