@@ -8,7 +8,7 @@ True
 
 from jqpso._algorithms.chaos import ChaoticOffsets, CoordinateMutation
 from jqpso._algorithms.diversity import DiversityControl
-from jqpso._algorithms.eigen import CoordinateProbes, Eigenbasis, Recombination
+from jqpso._algorithms.eigen import CoordinateProbes, DimensionDamping, Eigenbasis, Recombination
 from jqpso._algorithms.linear import LinearInterpolation
 from jqpso._algorithms.mutation import CauchyMutation
 from jqpso._algorithms.quadratic import QuadraticInterpolation
@@ -25,6 +25,7 @@ __all__ = [
     "ChaoticOffsets",
     "CoordinateMutation",
     "CoordinateProbes",
+    "DimensionDamping",
     "DiversityControl",
     "Eigenbasis",
     "Follow",

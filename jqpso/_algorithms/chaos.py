@@ -13,7 +13,7 @@ from jqpso._algorithms.quantum import qpso, variant
 from jqpso._algorithms.registry import named
 from jqpso._checks import count, resolve
 from jqpso._core.algorithm import Algorithm, Follow, Proposal
-from jqpso._core.arrays import choose, lowest, materialise, numbered
+from jqpso._core.arrays import choose, materialise, numbered
 from jqpso._core.box import Box
 from jqpso._core.node import check_number, static
 from jqpso._core.random import Random
@@ -47,8 +47,9 @@ class ChaoticOffsets(Follow):
         return Proposal(block.position[:, None] + scale[None, None] * sequence, wanted)
 
     def accept(self, block: Block, points: Array, values: Array) -> Block:
-        x, fun = lowest(points.swapaxes(0, 1), values.swapaxes(0, 1))
-        return block.move_to(x, fun, where=fun < block.position_fun)
+        for h in range(self.offsets):
+            block = block.move_to(points[:, h], values[:, h], where=values[:, h] < block.position_fun)
+        return block
 
 
 class CoordinateMutation(Follow):

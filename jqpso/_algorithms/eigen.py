@@ -63,12 +63,25 @@ class Eigenbasis(Steer):
 
         def principal_axes() -> Array:
             _, axes = jnp.linalg.eigh(jnp.moveaxis(covariance, (0, 1), (-2, -1)))
-            return jnp.moveaxis(axes, (-2, -1), (0, 1))
+            axes = jnp.moveaxis(axes, (-2, -1), (0, 1))
+            # An eigenvector's sign is up to rounding. Fixing it keeps a run the same in a batch and alone.
+            slant = jnp.sqrt(numbered(state.dim, axes.ndim - 1).astype(z.dtype) + 2)
+            return jnp.where(total(slant * axes, 0)[None] < 0, -axes, axes)
 
         due = (state.iteration - 1) % (1 + state.dim // 8) == 0  # which spreads the dim³ over dim iterations
         axes = lax.cond(due, principal_axes, lambda: guide.memory["axes"])
         frame = (axes.swapaxes(0, 1) / width[None], axes * box.width[:, None])
         return guide.replace(frame=frame, memory={"covariance": covariance, "axes": axes})
+
+
+class DimensionDamping(Steer):
+    """Shorten the jumps above 20 dimensions, by up to 18%.
+
+    A move changes every coordinate, and the more there are, the likelier one long jump is to spoil it.
+    """
+
+    def steer(self, guide: Guide, state: State, box: Box, random: Random) -> Guide:
+        return guide.replace(coefficient=guide.coefficient * (0.82 + 0.18 * min(1, 20 / state.dim) ** 2))
 
 
 class Recombination(Trial):
@@ -172,4 +185,5 @@ def eigen_qpso(
         parts.append(Recombination(recombinations, spread))
     if count("probes", probes, least=0):
         parts.append(CoordinateProbes(probes))
+    parts.append(DimensionDamping())
     return variant(*parts, alpha_start=alpha_start, alpha_end=alpha_end, order=order, restart=restart, **options)

@@ -10,7 +10,7 @@ from jqpso import parts
 
 from helpers import ALGORITHMS, bowl
 
-LOWER, UPPER = np.array([-2.0, 0.25, -1.0, 10.0]), np.array([3.0, 0.25, 0.5, 12.0])  # one variable is fixed
+LOWER, UPPER = np.array([-2.0, 0.25, -1.0, 0.1]), np.array([3.0, 0.25, 0.5, 2.0])  # one variable is fixed
 BOUNDS = np.stack([LOWER, UPPER], 1)
 MIXTURE = [parts.RandomWeights(), parts.ChaoticOffsets(), parts.QuadraticInterpolation()]
 EVERY = {name: getattr(jqpso, name)() for name in ALGORITHMS} | {

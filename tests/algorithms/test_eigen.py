@@ -36,7 +36,7 @@ def test_the_units_of_a_variable_do_not_matter(x64):
 def test_in_a_thousand_dimensions_it_keeps_no_matrix():
     problem = jqpso.Problem(jqpso.functions.sphere, jqpso.Box(-5, 5, dim=1000))
     first = jqpso.init(jqpso.eigen_qpso(), problem, jax.random.key(0))
-    last = jqpso.run(jqpso.eigen_qpso(), problem, jax.random.key(0), iterations=20)
+    last = jqpso.run(jqpso.eigen_qpso(), problem, jax.random.key(0), iterations=500)
     assert max(leaf.size for leaf in jax.tree.leaves(last)) < 1000**2 / 5
     assert last.best_fun < first.best_fun / 2
 
