@@ -9,7 +9,7 @@ from jqpso._algorithms.quantum import qpso, variant
 from jqpso._algorithms.registry import named
 from jqpso._checks import count
 from jqpso._core.algorithm import Algorithm, Guide, Proposal, Steer, Trial
-from jqpso._core.arrays import choose, lowest, materialise, numbered, ranks, total
+from jqpso._core.arrays import choose, lowest, materialise, numbered, ranks, swarm_by_swarm, total
 from jqpso._core.box import Box
 from jqpso._core.node import check_number, static
 from jqpso._core.random import Random
@@ -62,8 +62,7 @@ class Eigenbasis(Steer):
         covariance = (1 - rate) * guide.memory["covariance"] + rate * shape
 
         def principal_axes() -> Array:
-            _, axes = jnp.linalg.eigh(jnp.moveaxis(covariance, (0, 1), (-2, -1)))
-            axes = jnp.moveaxis(axes, (-2, -1), (0, 1))
+            axes = swarm_by_swarm(lambda matrix: jnp.linalg.eigh(matrix)[1], covariance)
             # An eigenvector's sign is up to rounding. Fixing it keeps a run the same in a batch and alone.
             slant = jnp.sqrt(numbered(state.dim, axes.ndim - 1).astype(z.dtype) + 2)
             return jnp.where(total(slant * axes, 0)[None] < 0, -axes, axes)

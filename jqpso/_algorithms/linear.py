@@ -12,7 +12,7 @@ from jax import Array, lax
 from jqpso._algorithms.quantum import qpso, variant
 from jqpso._algorithms.registry import named
 from jqpso._core.algorithm import Algorithm, Proposal, Trial
-from jqpso._core.arrays import materialise, numbered, pick, total
+from jqpso._core.arrays import materialise, numbered, pick, swarm_by_swarm, total
 from jqpso._core.box import Box
 from jqpso._core.node import check_number
 from jqpso._core.random import Random
@@ -49,7 +49,8 @@ class LinearInterpolation(Trial):
         rises = jnp.where(is_best, funs[dim:], funs[:dim]) - funs.min(0, keepdims=True)
         # A fixed variable would make every system singular, so its equation says that its slope is zero.
         identity = numbered(dim, best.ndim + 1) == numbered(dim, best.ndim)[None]
-        gradient = _solve(jnp.where(fixed[:, None], identity, steps), jnp.where(fixed, 0, rises))
+        system = [jnp.where(fixed[:, None], identity, steps), jnp.where(fixed, 0, rises)[:, None]]
+        gradient = swarm_by_swarm(_solve, jnp.concatenate(system, 1))
 
         gradient /= jnp.abs(gradient).max(0, keepdims=True)  # or its square may underflow
         radius = jnp.maximum(jnp.where(fixed, jnp.inf, jnp.abs(farthest - centre)).min(0), self.radius_floor)
@@ -57,11 +58,10 @@ class LinearInterpolation(Trial):
         return Proposal(x[None], jnp.isfinite(x).all(0)[None])
 
 
-def _solve(matrix: Array, right: Array) -> Array:
-    """Solve `matrix [dim, dim, *batch] @ x = right [dim, *batch]`. A singular system gives no finite `x`."""
-    # Factoring the right side along with the matrix does the pivoting and the forward substitution.
-    lu = lax.linalg.lu(jnp.moveaxis(jnp.concatenate([matrix, right[:, None]], 1), (0, 1), (-2, -1)))[0]
-    return jnp.moveaxis(lax.linalg.triangular_solve(lu[..., :-1], lu[..., -1:], left_side=True)[..., 0], -1, 0)
+def _solve(system: Array) -> Array:
+    """Solve A x = b, given as the matrix [A | b]. A singular system gives no finite `x`."""
+    lu = lax.linalg.lu(system)[0]  # factoring b along with A does the pivoting and the forward substitution
+    return lax.linalg.triangular_solve(lu[:, :-1], lu[:, -1:], left_side=True)[:, 0]
 
 
 @named(extends=qpso)

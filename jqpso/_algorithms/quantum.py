@@ -97,6 +97,8 @@ def qpso(
     if alpha is not None and not callable(alpha):
         check_number("alpha", alpha)
         alpha_start, alpha_end, alpha = alpha, alpha, None
+    if callable(alpha_start) or callable(alpha_end):
+        raise TypeError("A schedule takes the place of both alpha_start and alpha_end: pass it as alpha=...")
     check_number("alpha_start", alpha_start)
     check_number("alpha_end", alpha_end)
     phi = resolve("phi", phi, ("coordinate", "particle", "ratio"))

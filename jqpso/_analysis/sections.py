@@ -14,6 +14,14 @@ from jqpso._analysis.tables import Field, Table, field, number
 _MOST_ROWS = 200
 _MOST_TABLES = 40
 _WIDEST = 7  # methods side by side
+_STATISTICS = {
+    "best_count": "Rows of the paper's tables in which an algorithm has the best mean",
+    "worst_count": "Rows in which it has the worst mean",
+    "t_value": "Unpaired t-values; positive favours the paper's algorithm",
+    "t_test_flag": "Unpaired t-tests at 5%: the paper's algorithm is better (1), level (0) or worse (-1)",
+    "performance_factor": "Performance factors: 0 for a size's best setting, 1 for its worst",
+    "performance_factor_sum": "Performance factors, summed over the sizes",
+}
 
 
 def _cut(table: Table, whole: str) -> Table:
@@ -56,7 +64,8 @@ def results_tables(findings: Findings) -> list[Table]:
                 others = [field(entry.row[statistic]) for statistic in ("median", "best", "worst")]
                 rows.append([*problem, Field(entry.method), means[entry.method], *others])
         header = methods if len(methods) <= _WIDEST else ["method", "mean", "median", "best", "worst"]
-        tables.append(_cut(Table(function, own + header, rows, note), "summary.csv"))
+        title = function if len(methods) <= _WIDEST else f"{function}, ranked"
+        tables.append(_cut(Table(title, own + header, rows, note), "summary.csv"))
     if len(groups) > _MOST_TABLES:
         tables[-1].note += " summary.csv has further functions."
     return tables
@@ -90,7 +99,7 @@ def study_tables(findings: Findings) -> list[Table]:
         if name.endswith("count"):
             rows = rows.with_columns(pl.col("published", "ours").cast(int))
         used = [column for column in rows.columns[1:] if rows[column].null_count() < len(rows)]
-        tables.append(_cut(Table.of(f"The paper's {name.replace('_', ' ')}", rows.select(used)), "statistics.csv"))
+        tables.append(_cut(Table.of(_STATISTICS[name], rows.select(used)), "statistics.csv"))
     for (number_,), cells in comparison.group_by("table", maintain_order=True):
         used = [c for c in ("algorithm", *SIZE, "setting") if cells[c].null_count() < len(cells)]
         fields = [

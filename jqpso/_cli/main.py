@@ -3,6 +3,8 @@
 import contextlib
 import errno
 import os
+import sysconfig
+import traceback
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated
@@ -41,22 +43,37 @@ def _options(
 
 @contextlib.contextmanager
 def _plain_errors() -> Iterator[None]:
-    """Turn bad input and a failing disk into one line. An error in the user's own code keeps its traceback."""
+    """Turn bad input and a failing disk into one line. An error in the user's own code says where it is."""
     try:
         yield
     except KeyboardInterrupt:
         typer.echo("Interrupted. Finished runs are stored: the same command carries on.", err=True)
         raise typer.Exit(130) from None
-    except (ValueError, OSError) as error:
-        if isinstance(error, BrokenPipeError):
+    except Exception as error:
+        if frames := _users_frames(error):
+            message = "".join(["in your code:\n", *traceback.format_list(frames), f"{type(error).__name__}: {error}"])
+        elif isinstance(error, BrokenPipeError) or not isinstance(error, ValueError | OSError):
             raise
-        message = (
-            f"{error.strerror}: {error.filename}." if isinstance(error, OSError) and error.filename else str(error)
-        )
-        if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            message += " Finished runs are stored: make room, and the same command carries on."
-        typer.echo("\n".join([f"Error: {message}", *getattr(error, "__notes__", ())]), err=True)
+        elif isinstance(error, OSError) and error.filename:
+            message = f"{error.strerror}: {error.filename}."
+            if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                message += " Finished runs are stored: make room, and the same command carries on."
+        else:
+            message = str(error)
+        typer.echo(f"Error: {message}", err=True)
         raise typer.Exit(1) from None
+
+
+def _users_frames(error: Exception) -> list[traceback.FrameSummary]:
+    """Return the part of a traceback that lies in neither this package nor an installed one."""
+    libraries = [Path(jqpso.__file__).parent, *(sysconfig.get_path(kind) for kind in ("stdlib", "purelib"))]
+    return [
+        frame
+        for frame in traceback.extract_tb(error.__traceback__)
+        if (file := Path(frame.filename)).is_file()
+        and "site-packages" not in file.parts
+        and not any(map(file.is_relative_to, libraries))
+    ]
 
 
 def _keep_compilations(wanted: bool) -> None:

@@ -1,6 +1,7 @@
 """Array operations shaped for the compiler, on arrays whose batch axes come last."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -79,3 +80,15 @@ def sum_up_to(keys: Array, amounts: Array) -> Array:
 def ranks(keys: Array) -> Array:
     """Rank `[n, *batch]` from 0 for the lowest, ties by index."""
     return sum_up_to(keys, jnp.ones(keys.shape, jnp.float32)).astype(jnp.int32) - 1
+
+
+def swarm_by_swarm(fun: Callable[[Array], Array], matrix: Array) -> Array:
+    """Apply a LAPACK routine to each swarm's `matrix [rows, columns, *batch]`. The batch axis stays last.
+
+    On a CPU it takes one matrix at a time. Given a batch, it would wait for XLA's threads to share the work, and
+    when each of those is running a tile that does the same, they all wait for ever.
+    """
+    if matrix.ndim == 2:
+        return fun(matrix)
+    matrices = jnp.moveaxis(matrix, -1, 0)
+    return jnp.moveaxis(lax.platform_dependent(matrices, cpu=lambda m: lax.map(fun, m), default=jax.vmap(fun)), 0, -1)

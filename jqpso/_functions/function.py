@@ -1,5 +1,6 @@
 """A test function that knows its usual box and its optimum, and its shifted and rotated forms."""
 
+import importlib
 from collections.abc import Callable
 from typing import Any
 
@@ -81,6 +82,9 @@ class Function(Objective):
     def __repr__(self) -> str:
         return f"<function {self.name}{', moved' if self.moved else ''}: {self.formula.__doc__}>"
 
+    def __reduce__(self) -> Any:
+        return _by_name, (self.formula.__module__, self.name, self.moved)
+
     def box(self, dim: int) -> Box:
         """Return the usual box."""
         return Box(self.lower, self.upper, dim)
@@ -118,6 +122,11 @@ class Function(Objective):
     def _moved(self, dim: int) -> Moved:
         optimum = self.optimum_x(count("dim", dim))
         return self.moved or Moved(self, optimum, optimum, None)
+
+
+def _by_name(module: str, name: str, moved: Moved | None) -> Function:
+    """Unpickle a function. Its formula cannot be found by name, since the function has taken that."""
+    return getattr(importlib.import_module(module), name).replace(moved=moved)
 
 
 @jax.jit

@@ -1,8 +1,8 @@
 """Compiles kernels ahead of time, once per shape, from any thread."""
 
 import collections
-import contextlib
 import functools
+import re
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -10,6 +10,8 @@ from typing import Any
 
 import jax
 import numpy as np
+
+from jqpso._solve.devices import cores
 
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
@@ -21,6 +23,7 @@ _CPU_OPTIONS: dict[str, Any] = {
 }
 # XLA's older emitters compile in half the time, and their code is as fast on small arrays.
 _QUICK_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
+_BATCHED_LAPACK = re.compile(r"@lapack_\w+\(.*: \(.*tensor<(\d+x){3}")  # an operand with a third axis
 _KEPT = 96  # executables, of a few megabytes each
 
 _lock = threading.Lock()
@@ -46,12 +49,28 @@ def compiler_options(device: Any, quick: bool) -> dict[str, Any]:
     return wanted if known(wanted) else {name: value for name, value in wanted.items() if known({name: value})}
 
 
+class _TakingTurns:
+    """An executable that waits for a turn, as one with batched LAPACK calls must.
+
+    Each such call holds one of XLA's threads while it waits for the others. If all were held, none would wake.
+    """
+
+    _turns = threading.Semaphore(max(1, cores() // 2))
+
+    def __init__(self, executable: Any) -> None:
+        self._executable, self.out_info = executable, executable.out_info
+
+    def __call__(self, *args: Any) -> Any:
+        with self._turns:
+            return jax.block_until_ready(self._executable(*args))
+
+
 def _compile(lowered: Any, options: dict[str, Any]) -> Any:
-    """The options only buy speed, so a program that XLA cannot compile with them does without."""
-    if options:
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return lowered.compile(options)
-    return lowered.compile()
+    try:
+        executable = lowered.compile(options)
+    except jax.errors.JaxRuntimeError:
+        executable = lowered.compile()  # the options only buy speed
+    return _TakingTurns(executable) if _BATCHED_LAPACK.search(lowered.as_text()) else executable
 
 
 def compiled(

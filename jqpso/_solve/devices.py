@@ -33,12 +33,16 @@ def local_devices(name: str | None = None) -> list[Any]:
         ) from None
 
 
+def cores() -> int:
+    """Return how many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def slots(devices: list[Any]) -> list[Any]:
     """Return one device for each tile that should run at a time: one per core, or per accelerator."""
     if devices[0].platform != "cpu":
         return devices
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return [devices[i % len(devices)] for i in range(max(cores, len(devices)))]
+    return [devices[i % len(devices)] for i in range(max(cores(), len(devices)))]
 
 
 def swarm_bytes(algorithm: Algorithm, swarm_size: int, dim: int, dtype: Any, rotated: bool = False) -> int:

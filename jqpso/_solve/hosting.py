@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -12,6 +11,7 @@ import numpy as np
 
 from jqpso._checks import count, flag
 from jqpso._core.problem import check_scalar
+from jqpso._solve.devices import cores
 
 
 class Host:
@@ -45,7 +45,7 @@ class Host:
         if not self.vectorized:
             values = list(map_(call, [unravel(point) for point in points]))
             return np.array([v if isinstance(v, float) else check_scalar(v, np).item() for v in values], float)
-        shares = np.array_split(points, min(len(points), self.workers if isinstance(self.workers, int) else _cores()))
+        shares = np.array_split(points, min(len(points), self.workers if isinstance(self.workers, int) else cores()))
         values = list(map_(call, [unravel(share) for share in shares]))
         return np.concatenate([one_each(v, len(share)) for v, share in zip(values, shares, strict=True)])
 
@@ -63,10 +63,6 @@ def one_each(values: Any, points: int) -> np.ndarray:
 
 def _call(fun: Callable[..., Any], args: tuple[Any, ...], x: Any) -> Any:
     return fun(x, *args)
-
-
-def _cores() -> int:
-    return os.cpu_count() or 1
 
 
 def host(fun: Callable[..., Any], workers: Any = 1, *, vectorized: bool = False) -> Host:
@@ -89,5 +85,5 @@ def host(fun: Callable[..., Any], workers: Any = 1, *, vectorized: bool = False)
     if not callable(fun):
         raise TypeError(f"The objective must be callable, not {fun!r}.")
     if not callable(getattr(workers, "map", workers)):
-        workers = _cores() if workers == -1 else count("workers", workers)
+        workers = cores() if workers == -1 else count("workers", workers)
     return Host(fun.fun if isinstance(fun, Host) else fun, workers, flag("vectorized", vectorized))

@@ -15,7 +15,7 @@ import jax.extend
 import numpy as np
 from jax import Array
 
-from jqpso._core.node import Node, static
+from jqpso._core.node import Node, is_traced, static
 from jqpso._core.problem import Objective, check_scalar, map_points
 from jqpso._core.random import Random
 from jqpso._solve.snapshot import snapshot
@@ -88,7 +88,6 @@ def trace(fun: Callable[..., Any], args: tuple[Any, ...], layout: Layout, dtype:
     """Trace `fun(x, *args)`, or raise `Untraceable`."""
     leaves, structure = jax.tree.flatten(args)
     choices = dict.fromkeys(tuple(_is_data(leaf, kinds) for leaf in leaves) for kinds in _DATA_KINDS)
-    keep = keep and not under_transformation()
     with _lock:
         attempts = [_Attempt(fun, leaves, structure, is_data, layout, np.dtype(dtype), keep) for is_data in choices]
         for attempt in attempts:
@@ -113,7 +112,14 @@ class _Attempt:
         self.data = tuple(_as_array(leaf, dtype) for leaf, data in zip(leaves, is_data, strict=True) if data)
         self.constants = [None if data else leaf for leaf, data in zip(leaves, is_data, strict=True)]
         self.x = jax.ShapeDtypeStruct((layout.dim,), dtype)
-        self.key = (layout, dtype, structure, is_data, [(a.shape, a.dtype) for a in self.data])
+        self.key = (
+            layout,
+            dtype,
+            jax.dtypes.canonicalize_dtype(float),
+            structure,
+            is_data,
+            [(a.shape, a.dtype) for a in self.data],
+        )
         self.tokens = snapshot(fun, self.constants) if keep else {}
 
     def trace(self) -> Traced:
@@ -139,7 +145,9 @@ class _Attempt:
                 raise Untraceable("JAX cannot trace a function that draws from NumPy's or Python's generators")
             # A new item in a list, such as a log of calls, makes the whole list scratch.
             scratch = [path if path in self.tokens and path in after else path[:-1] for path in changed]
-            _entries.appendleft(_Entry(self.key, after, scratch, traced.replace(data=())))
+            # What closes over the caller's tracers is of no use after this call.
+            if not is_traced((closed.consts, [getattr(token, "value", None) for token in after.values()])):
+                _entries.appendleft(_Entry(self.key, after, scratch, traced.replace(data=())))
         return traced
 
 

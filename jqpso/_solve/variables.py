@@ -94,10 +94,11 @@ def _from_pairs(name: str, bounds: Any) -> tuple[Any, Any]:
     if pairs.shape == (2, 2) and not is_traced(pairs) and (pairs[0] < pairs[1]).all():
         # In two dimensions, pairs and (lowers, uppers) have the same shape.
         as_arrays = isinstance(bounds, tuple) and all(hasattr(item, "shape") for item in bounds)
-        if as_arrays or (pairs[:, 0] > pairs[:, 1]).any() or (pairs[:, 0] == pairs[:, 1]).all():
+        as_pairs = isinstance(bounds, list) and all(isinstance(item, tuple) for item in bounds)
+        if as_arrays or (pairs[:, 0] > pairs[:, 1]).any() or ((pairs[:, 0] == pairs[:, 1]).all() and not as_pairs):
             raise ValueError(
                 f"As (low, high) pairs, the {name} {pairs.tolist()} are reversed, fix both variables or are "
-                f"ambiguous. {_USE_BOX} A Box also serves to fix both."
+                f"ambiguous. {_USE_BOX} Otherwise, write a list of tuples."
             )
     return pairs[:, 0], pairs[:, 1]
 

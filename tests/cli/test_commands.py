@@ -84,6 +84,16 @@ def test_mistakes_get_one_line(here, arguments, message):
     assert result.stderr.count("\n") == 1
 
 
+def test_an_error_in_the_objective_says_where_it_is(here):
+    (here / "broken.py").write_text("def f(x):\n    return undefined\n")
+    (here / "mine.toml").write_text(SPEC.replace('"sphere"', '"broken:f"') + "lower = 0\nupper = 1\n")
+    result = invoke("run", "mine.toml")
+    assert result.exit_code == 1
+    assert 'broken.py", line 2' in result.stderr
+    assert "NameError" in result.stderr
+    assert not (here / "results").exists()
+
+
 def test_help_does_not_import_jax():
     done = execute(sys.executable, "-X", "importtime", "-m", "jqpso", "--help")
     assert "quickstart" in done.stdout

@@ -1,3 +1,5 @@
+import pickle
+
 import jax
 import mpmath
 import numpy as np
@@ -81,6 +83,7 @@ def test_shifts_and_rotations_are_seeded(x64):
     for move in (functions.shifted, functions.rotated):
         first, again, other = (move(functions.rastrigin, 3, seed)(x) for seed in (0, 0, 1))
         assert first == again != other
+    assert pickle.loads(pickle.dumps(move(functions.rastrigin, 3)))(x) == first
     assert functions.rotated(functions.sphere, 3)(x) == pytest.approx(14)
     with pytest.raises(ValueError, match="moved in 3 dimensions, not 2"):
         functions.shifted(functions.sphere, 3)([0, 0])

@@ -254,14 +254,6 @@ print([name for name in ("polars", "matplotlib", "pydantic", "typer", "optax", "
     assert python(code).split() == ["True", "[]"]
 
 
-def test_an_option_that_xla_does_not_know_is_dropped(monkeypatch):
-    from jqpso._solve import compiler
-
-    known = dict(compiler._CPU_OPTIONS)
-    monkeypatch.setitem(compiler._CPU_OPTIONS, "xla_cpu_option_of_the_past", True)
-    assert compiler.compiler_options.__wrapped__(jax.devices("cpu")[0], quick=False) == known
-
-
 @pytest.mark.skipif(jax.default_backend() != "gpu", reason="needs a GPU")
 @pytest.mark.parametrize("algorithm", ["qpso", "li_qpso", "eigen_qpso"])
 def test_a_gpu_follows_the_cpu_and_repeats_its_bits(algorithm):
@@ -283,3 +275,18 @@ def test_a_users_sines_and_their_slopes_stay_within_two_ulps(x64, scale):
 @pytest.mark.parametrize("runs", [None, 8])
 def test_the_smallest_problem(runs):
     assert np.all(jqpso.minimize(jqpso.functions.sphere, [(1, 2)], algorithm="qpso", runs=runs).fun == 1)
+
+
+def test_equal_bounds_fix_a_variable():
+    assert jqpso.minimize(bowl, [(1, 1), (2, 2)], **QUICK).x.tolist() == [1, 2]
+    unbounded = jqpso.minimize(bowl, [(0.1, 0.1), (2, 3), (2, 3)], algorithm=jqpso.qpso(boundary="none"))
+    assert unbounded.x[0] == 0.1
+    assert unbounded.x[1] < 1
+
+
+def test_under_vmap_new_data_compiles_nothing(compilations):
+    solve = jax.vmap(lambda centre: jqpso.minimize(sphere_about, BOUNDS, (centre,), **QUICK).x)
+    solve(np.zeros(2, np.float32))
+    compilations.clear()
+    np.testing.assert_allclose(solve(np.ones(2, np.float32)), 1, atol=1e-2)
+    assert not compilations

@@ -1,0 +1,35 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jqpso
+from jqpso._solve import compiler
+
+from helpers import bowl
+
+
+def test_an_option_that_xla_does_not_know_is_dropped(monkeypatch):
+    known = dict(compiler._CPU_OPTIONS)
+    monkeypatch.setitem(compiler._CPU_OPTIONS, "xla_cpu_option_of_the_past", True)
+    assert compiler.compiler_options.__wrapped__(jax.devices("cpu")[0], quick=False) == known
+
+
+def log_determinant(x):
+    return jnp.linalg.slogdet(jnp.eye(len(x)) + jnp.outer(x, x))[1]
+
+
+@pytest.mark.parametrize(
+    ("fun", "algorithm", "takes_turns"),
+    [(log_determinant, "qpso", True), (bowl, "li_qpso", False), (bowl, "eigen_qpso", False)],
+)
+def test_tiles_never_all_wait_in_batched_lapack_calls(monkeypatch, fun, algorithm, takes_turns):
+    """XLA's threads would deadlock. The algorithms avoid such calls, and an objective with them takes turns."""
+    monkeypatch.setattr(compiler, "_executables", type(compiler._executables)())
+    result = jqpso.minimize(
+        fun, [(-1, 1)] * 30, algorithm=algorithm, iterations=20, runs=64, polish=False, device="cpu"
+    )
+    assert np.isfinite(result.fun).all()
+    assert {isinstance(made.result(), compiler._TakingTurns) for made in compiler._executables.values()} == {
+        takes_turns
+    }
