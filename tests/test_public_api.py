@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import re
 from pathlib import Path
 
 import typer.main
@@ -26,7 +27,7 @@ INTERNAL = {
 
 def signature(function):
     parameters = [p.replace(annotation=p.empty) for p in inspect.signature(function).parameters.values()]
-    return str(inspect.Signature(parameters))
+    return re.sub(r"<.*?>", "...", str(inspect.Signature(parameters)))
 
 
 def describe(path, value):
@@ -36,7 +37,7 @@ def describe(path, value):
     name = value.__name__
     yield path + ("" if name in BUILT_FOR_YOU else signature(value))
     fields = [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
-    is_built_in_part = issubclass(value, jqpso.parts.Steer | jqpso.parts.Follow | jqpso.parts.Trial) and fields
+    is_built_in_part = value.__module__.startswith("jqpso._algorithms")
     for member in sorted({*vars(value), *fields} - set(INTERNAL.get(name, "").split())):
         if not member.startswith("_") and not is_built_in_part:
             yield from describe(f"{path}.{member}", vars(value).get(member))

@@ -66,7 +66,7 @@ def _plain_errors() -> Iterator[None]:
 
 def _users_frames(error: Exception) -> list[traceback.FrameSummary]:
     """Return the part of a traceback that lies in neither this package nor an installed one."""
-    libraries = [Path(jqpso.__file__).parent, *(sysconfig.get_path(kind) for kind in ("stdlib", "purelib"))]
+    libraries = [Path(jqpso.__file__).parent, *(Path(sysconfig.get_path(kind)) for kind in ("stdlib", "purelib"))]
     return [
         frame
         for frame in traceback.extract_tb(error.__traceback__)

@@ -14,9 +14,9 @@ class Restart(Node):
     """When to start afresh. The best point so far is kept aside, and does not attract the new swarm.
 
     Args:
-        patience: Restart after this many iterations in which the swarm's mean personal best value did not
-            fall by more than `tolerance`, relative to its size.
-        tolerance: Restart too when the personal bests' values agree to this relative tolerance.
+        patience: Restart after this many iterations in which the mean of the personal bests' values did not
+            change by more than `tolerance`.
+        tolerance: A relative one. The swarm also restarts when those values all agree to it.
         growth: Each restart doubles the swarm, up to this multiple of `swarm_size`.
     """
 

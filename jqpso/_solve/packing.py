@@ -28,7 +28,8 @@ def pack(tree: Any) -> Packed:
     """Pack a tree of arrays."""
     xp: Any = jnp if is_traced(tree) else np
     leaves, structure = jax.tree.flatten(tree)
-    flat, places = collections.defaultdict(list), []
+    flat: dict[str, list[Any]] = collections.defaultdict(list)
+    places = []
     for leaf in map(xp.asarray, leaves):
         places.append((leaf.dtype.name, sum(piece.size for piece in flat[leaf.dtype.name]), leaf.shape))
         flat[leaf.dtype.name].append(leaf.ravel())
