@@ -12,7 +12,7 @@ from jax import Array
 from jqpso._algorithms.registry import named
 from jqpso._checks import resolve
 from jqpso._core.algorithm import Algorithm, Guide, Move, Part
-from jqpso._core.arrays import transform
+from jqpso._core.arrays import materialise, transform
 from jqpso._core.box import Box
 from jqpso._core.elementary import log_inverse
 from jqpso._core.node import check_number, static
@@ -40,8 +40,9 @@ class Quantum(Move):
         if self.phi == "ratio":
             phi = _ratio(phi)
         negative = draws.negative[:, :1] if self.sign == "particle" else draws.negative
-        jump = log_inverse(draws.u)
-        jump = jnp.where(negative, -jump, jump).astype(leader.dtype)
+        # In a loop of its own, with nothing wider than float32, the logarithm fills twice the vector lanes.
+        jump = materialise(log_inverse(materialise(draws.u))).astype(leader.dtype)
+        jump = jnp.where(negative, -jump, jump)
 
         into, back = guide.frame or (None, None)
         attraction = phi * transform(into, block.personal_best - leader[None])

@@ -25,14 +25,14 @@ _MULTIPLIER, _KEY_STEP, _WORD = 0xD256D193, 0x9E3779B9, 0xFFFFFFFF
 _DRAWS_PER_STAGE = 256
 
 
-def philox(key: Any, a: Any, b: Any) -> tuple[Any, Any]:
+def philox(key: Any, a: Any, b: Any, rounds: range = range(10)) -> tuple[Any, Any]:
     """Encrypt the 32-bit words `(a, b)` under a 32-bit key.
 
     The words come in uint32 or in uint64 arrays, whose upper halves are ignored and come back as junk.
     Beside float64 the wide form is twice as fast, since it needs no shuffling between vector lanes.
     """
     word = a.dtype.type
-    for i in range(10):
+    for i in rounds:
         low = (a & word(_WORD)) * word(_MULTIPLIER)
         high = low >> word(32) if word is np.uint64 else lax.mulhi(a, word(_MULTIPLIER))
         a, b = high ^ b ^ (key + word(i * _KEY_STEP & _WORD)), low
@@ -41,8 +41,11 @@ def philox(key: Any, a: Any, b: Any) -> tuple[Any, Any]:
 
 @functools.partial(jax.jit, inline=True)  # traced once per shape, and then copied
 def _block(key: Array, a: Array, b: Array) -> tuple[Array, Array]:
-    a, b = philox(key, a, b)
-    if a.dtype == jnp.uint64:  # a loop of its own is short enough for the CPU to overlap its passes
+    if a.dtype == jnp.uint32:
+        return philox(key, a, b)
+    # Each round waits for the one before. Loops of five are short enough for a CPU to overlap their passes.
+    for rounds in (range(5), range(5, 10)):
+        a, b = philox(key, a, b, rounds)
         both = materialise((a << 32) | (b & _WORD))
         a, b = both >> 32, both
     return a.astype(jnp.uint32), b.astype(jnp.uint32)
@@ -68,8 +71,12 @@ def key_of(key: Array, run: Any = 0) -> Array:
 
 def unit(integer: Array, bits: int, dtype: Any) -> Array:
     """Map integers below `2**bits` to the midpoints of as many equal cells of (0, 1)."""
-    # CPUs convert signed integers in one instruction, and unsigned ones in several.
-    return (integer.astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-bits
+    # As the leading bits of a number between 1 and 2, which is cheaper than a conversion.
+    info, word = jnp.finfo(dtype), jnp.uint64 if dtype == jnp.float64 else jnp.uint32
+    one = np.ones((), dtype).view(word)
+    return lax.bitcast_convert_type((integer.astype(word) << (info.nmant - bits)) | one, dtype) - (
+        1 - 2.0 ** -(bits + 1)
+    )
 
 
 class Random:
@@ -124,5 +131,5 @@ class Draws:
     def __init__(self, high: Array, low: Array, dtype: Any) -> None:
         self.negative = (high & 0x100) != 0
         self.u = unit(high >> 9, 23, jnp.float32)
-        self.phi = unit(low >> 12, 20, jnp.float32).astype(dtype)
-        self.spare = unit(((low & 0xFFF) << 8) | (high & 0xFF), 20, jnp.float32).astype(dtype)
+        self.phi = unit(low >> 12, 20, dtype)
+        self.spare = unit(((low & 0xFFF) << 8) | (high & 0xFF), 20, dtype)
