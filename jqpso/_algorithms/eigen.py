@@ -87,16 +87,16 @@ class Recombination(Trial):
     """Sample about the better half of the swarm, with the swarm's own covariance. The best points survive.
 
     Personal bests that sit in different pits of a rugged function never gather by themselves. Their
-    weighted mean averages the pits out, and follows the slope beneath them. In an algorithm that restarts,
-    the first swarm does without: on a smooth function it is faster alone.
+    weighted mean averages the pits out, and follows the slope beneath them. A spread above 1 also
+    keeps the swarm from collapsing before it has followed a ridge, such as a constraint's edge, to its end.
 
     Args:
         recombinations: The points of an iteration; no more than the swarm has particles.
         spread: Their standard deviation, over that of the personal bests.
     """
 
-    recombinations: int = static(default=80)
-    spread: Any = 1.0
+    recombinations: int = static(default=40)
+    spread: Any = 1.25
 
     def __post_init__(self) -> None:
         check_number("spread", self.spread)
@@ -110,8 +110,7 @@ class Recombination(Trial):
         mix = (2 * random.coordinates(k, len(state.position)).phi - 1) * jnp.sqrt(3 / size.astype(dtype))[None]
         scatter = jnp.einsum("km...,md...->kd...", mix, _offsets(state), precision=_HIGHEST)
         points = state.mean(state.personal_best, weights)[None] + self.spread[None, None] * scatter
-        wanted = numbered(k, state.best_fun.ndim) < size
-        return Proposal(points, wanted if state.restart is None else wanted & (state.restart["born"] > 0)[None])
+        return Proposal(points, numbered(k, state.best_fun.ndim) < size)
 
     def accept(self, state: State, points: Array, values: Array) -> State:
         # The default's outcome in one pass: the i-th best point challenges the i-th worst personal best.
@@ -157,8 +156,8 @@ class CoordinateProbes(Trial):
 def eigen_qpso(
     *,
     rate: Any = 0.1,
-    recombinations: int = 80,
-    spread: Any = 1.0,
+    recombinations: int = 40,
+    spread: Any = 1.25,
     probes: int = 12,
     alpha_start: Any = 0.8,
     alpha_end: Any = 0.8,
@@ -173,8 +172,7 @@ def eigen_qpso(
 
     Args:
         rate: How fast the covariance follows the swarm.
-        recombinations: Points of each iteration that are sampled about the better half of the swarm, from
-            the first restart on; or 0.
+        recombinations: Points of each iteration that are sampled about the better half of the swarm; or 0.
         spread: Their standard deviation, over that of the personal bests.
         probes: Points of each iteration that move one coordinate of the best point; or 0.
         **options: Those of `qpso`.

@@ -2,7 +2,9 @@
 
 import contextlib
 import errno
+import io
 import os
+import sys
 import sysconfig
 import traceback
 from collections.abc import Iterator
@@ -155,4 +157,6 @@ def list_names(
 
 def main() -> None:
     """Run the command line."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # for terminals that cannot show α
     app(prog_name="jqpso")

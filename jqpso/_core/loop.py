@@ -93,14 +93,7 @@ def scatter(stages: Stages, start: Start) -> State:
 
 def _run_stage(stages: Stages, problem: Problem, stage: int, cursor: Cursor) -> Cursor:
     cursor, proposal = stages.propose(stage, cursor)
-
-    def evaluate() -> Array:
-        return problem.fun.values(proposal.points, problem.args, stages.random(stage, cursor, noise=True))
-
-    if stage in part_stages(stages.algorithm, Trial) and len(proposal.points) > 1:  # many points that may rest
-        values = lax.cond(proposal.wanted.any(), evaluate, lambda: jnp.zeros_like(proposal.points[:, 0]))
-    else:
-        values = evaluate()
+    values = problem.fun.values(proposal.points, problem.args, stages.random(stage, cursor, noise=True))
     return stages.accept(stage, cursor, proposal, values)
 
 
