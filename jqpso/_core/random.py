@@ -4,8 +4,8 @@ Each draw is one block of Philox-2x32-10 (Salmon, Moraes, Dror and Shaw, SC 2011
 iteration; its counter is the run's 64 random bits, offset by the stream and the element. A number therefore
 depends on nothing but where it is used: not on the batch, the block size or the draws before it.
 
-The rounds are written out, so that XLA fuses them into vectorised loops. Of the generators in that paper
-this one needs the fewest instructions for 64 bits, and no rotation, which AVX2 lacks.
+The rounds are written out, so that XLA fuses them into vectorised loops. They take less than half the
+instructions of JAX's default, Threefry, whose rotations AVX2 lacks.
 """
 
 import functools
@@ -74,9 +74,8 @@ def unit(integer: Array, bits: int, dtype: Any) -> Array:
     # As the leading bits of a number between 1 and 2, which is cheaper than a conversion.
     info, word = jnp.finfo(dtype), jnp.uint64 if dtype == jnp.float64 else jnp.uint32
     one = np.ones((), dtype).view(word)
-    return lax.bitcast_convert_type((integer.astype(word) << (info.nmant - bits)) | one, dtype) - (
-        1 - 2.0 ** -(bits + 1)
-    )
+    one_to_two = lax.bitcast_convert_type((integer.astype(word) << (info.nmant - bits)) | one, dtype)
+    return one_to_two - (1 - 2.0 ** -(bits + 1))
 
 
 class Random:

@@ -205,8 +205,7 @@ class Stages(Node):
             expected = "[n, k, dim, *batch]" if leading == 2 else "[k, dim, *batch]"
             raise ValueError(f"{type(part).__name__} must propose points {expected}, not of shape {points.shape}.")
         if self.algorithm.boundary == "none":
-            shape = points.shape
-            points = jnp.where(jnp.broadcast_to(self.box.width > 0, shape), points, self.box.clip(points))
+            points = jnp.where(jnp.broadcast_to(self.box.width > 0, points.shape), points, self.box.clip(points))
         else:
             points = self.box.clip(points)
         return Proposal(materialise(points), jnp.broadcast_to(wanted, points.shape[:leading] + state.best_fun.shape))
