@@ -91,7 +91,8 @@ def main() -> None:
         for dim, solver in itertools.product(arguments.dims, arguments.solvers):
             runs = itertools.product([solver], [dim], FUNCTIONS, arguments.instances)
             scores = np.reshape(list(pool.map(score, *zip(*runs, strict=True))), (len(FUNCTIONS), -1))
-            error = np.sqrt(scores.var(1, ddof=1).sum() / scores.shape[1]) / len(FUNCTIONS)
+            n = scores.shape[1]
+            error = np.sqrt(scores.var(1, ddof=1).sum() / n) / len(FUNCTIONS) if n > 1 else np.nan
             unsolved = " ".join(f"f{f}:{s:.2f}" for f, s in zip(FUNCTIONS, scores.mean(1), strict=True) if s < 1)
             print(f"{dim}-D {solver}: {scores.mean():.3f} ± {error:.3f}\n    not always solved: {unsolved}", flush=True)
 
