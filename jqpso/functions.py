@@ -1,4 +1,6 @@
-"""The papers' test functions. Each is a callable on one point that knows its usual box and its optimum.
+"""The papers' test functions, and the BBOB and CEC suites.
+
+Each is a callable on one point that knows its usual box and its optimum.
 
 >>> float(rastrigin([0.0, 1.0])), rastrigin.upper, rastrigin.optimum_fun(dim=2)
 (1.0, 5.12, 0.0)
@@ -20,10 +22,14 @@ from jqpso._functions.standard import (
     sphere,
     step,
 )
+from jqpso._functions.suites.member import bbob, cec2017, cec2022
 
 __all__ = [
     "Function",
     "ackley",
+    "bbob",
+    "cec2017",
+    "cec2022",
     "griewank",
     "noisy_quartic",
     "rastrigin",

@@ -13,7 +13,7 @@ from jqpso._algorithms.linear import LinearInterpolation
 from jqpso._algorithms.mutation import CauchyMutation
 from jqpso._algorithms.quadratic import QuadraticInterpolation
 from jqpso._algorithms.random_weight import RandomWeights, RankedWeights
-from jqpso._core.algorithm import Attractor, Follow, Guide, Jump, Move, Proposal, Steer, Trial
+from jqpso._core.algorithm import Attractor, Follow, Guide, Jump, Move, Proposal, Sizing, Steer, Trial
 from jqpso._core.arrays import take
 from jqpso._core.node import static
 from jqpso._core.random import Random
@@ -42,6 +42,7 @@ __all__ = [
     "RankedWeights",
     "Recombination",
     "Restart",
+    "Sizing",
     "Steer",
     "Trial",
     "static",

@@ -11,6 +11,7 @@ import jqpso
 
 ROOT = Path(__file__).parents[1]
 ALGORITHMS = [name for name in jqpso.__all__ if "pso" in name]
+BASELINES = ["random_search", "de", "lshade", "cma_es"]
 COMMAND = [sys.executable, "-m", "jqpso"]
 
 

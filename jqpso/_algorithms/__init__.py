@@ -1,5 +1,9 @@
 """One short module per paper, each composed from parts."""
 
+from jqpso._algorithms.baselines.cma import cma_es
+from jqpso._algorithms.baselines.differential import de
+from jqpso._algorithms.baselines.lshade import lshade
+from jqpso._algorithms.baselines.uniform import random_search
 from jqpso._algorithms.chaos import cx_qpso
 from jqpso._algorithms.classical import pso, pso_constriction
 from jqpso._algorithms.diversity import qpso_dc
@@ -16,9 +20,12 @@ from jqpso._algorithms.quantum import qpso
 from jqpso._algorithms.random_weight import rqpso, rrqpso, srqpso
 
 __all__ = [
+    "cma_es",
     "cx_qpso",
+    "de",
     "eigen_qpso",
     "li_qpso",
+    "lshade",
     "pso",
     "pso_constriction",
     "q_qpso",
@@ -28,6 +35,7 @@ __all__ = [
     "qpso_dc",
     "qpso_mutation_gbest",
     "qpso_mutation_mbest",
+    "random_search",
     "rqpso",
     "rrqpso",
     "srqpso",

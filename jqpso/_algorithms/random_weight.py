@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jqpso._algorithms.quantum import qpso, variant
 from jqpso._algorithms.registry import named
 from jqpso._core.algorithm import Algorithm, Guide, Steer
-from jqpso._core.arrays import sum_up_to
 from jqpso._core.box import Box
 from jqpso._core.elementary import log_inverse
 from jqpso._core.random import Random
+from jqpso._core.ranking import sum_up_to
 from jqpso._core.state import State
 from jqpso._core.types import Numeric
 

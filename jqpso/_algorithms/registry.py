@@ -13,6 +13,24 @@ P = ParamSpec("P")
 BUILDERS: dict[str, Callable[..., Algorithm]] = {}
 
 
+class UnknownOption(TypeError):
+    """A builder, an option that it lacks, and those that it has."""
+
+    def __str__(self) -> str:
+        builder, name, options = self.args
+        return unknown(f"{builder} option", name, options)
+
+
+def built(builder: Callable[..., object], options: dict[str, Any]) -> Algorithm:
+    """Call a builder, which may be a user's."""
+    if not isinstance(algorithm := builder(**options), Algorithm):
+        raise TypeError(
+            f"{getattr(builder, '__name__', builder)} must return an Algorithm, such as jqpso.qpso(parts=[...]), "
+            f"but it returned {type(algorithm).__name__}."
+        )
+    return algorithm
+
+
 def named(
     extends: Callable[..., Algorithm] | None = None, without: tuple[str, ...] = ()
 ) -> Callable[[Callable[P, Algorithm]], Callable[P, Algorithm]]:
@@ -29,7 +47,7 @@ def named(
         @functools.wraps(builder)
         def build(*args: P.args, **kwargs: P.kwargs) -> Algorithm:
             for name in kwargs.keys() - options.keys():
-                raise TypeError(unknown(f"{builder.__name__} option", name, options))
+                raise UnknownOption(builder.__name__, name, tuple(options))
             return builder(*args, **kwargs)
 
         vars(build)["__signature__"] = signature.replace(parameters=list(options.values()))

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jqpso._checks import count, resolve
-from jqpso._core.arrays import choose, numbered, transform
+from jqpso._core.arrays import choose, numbered
 from jqpso._core.box import BOUNDARIES, Box
+from jqpso._core.matrices import transform
 from jqpso._core.node import Node, static
 from jqpso._core.random import Draws, Random
 from jqpso._core.restart import Restart
@@ -16,6 +17,7 @@ from jqpso._core.state import Block, State
 from jqpso._core.types import PyTree
 
 ORDERS = ("sequential", "synchronous")
+DEFAULT_SWARM_SIZE = 40
 
 
 class Guide(Node):
@@ -64,6 +66,29 @@ class Proposal(NamedTuple):
     wanted: Array = True  # type: ignore[assignment]
 
 
+class Boxes(NamedTuple):
+    """Where to search, and where swarms start."""
+
+    box: Box
+    init_box: Box
+
+
+class Sizing(NamedTuple):
+    """How a part sizes the swarm.
+
+    Attributes:
+        usual: The swarm size, unless the user gives one.
+        fewest: The fewest evaluations of an iteration, if they vary. The part may then change `state.size`.
+        growth: How many times its first size the swarm may reach.
+        matrices: How many arrays `[dim, dim]` the part needs room for.
+    """
+
+    usual: int
+    fewest: int | None = None
+    growth: int = 1
+    matrices: int = 0
+
+
 class Part(Node):
     """The base of all parts. Annotated fields are numbers that `vmap` can map over, unless `static`."""
 
@@ -75,13 +100,21 @@ class Part(Node):
     def check(self, swarm_size: int, dim: int) -> None:
         """Raise a ValueError if the part cannot work at these sizes."""
 
+    def init(self, state: State, box: Box) -> PyTree:
+        """Return the part's first memory: None, or a dict of arrays with the batch axes last."""
+        return None
+
+    def prepare(self, state: State, memory: PyTree, boxes: "Boxes", random: Random) -> tuple[State, PyTree]:
+        """At the very start of an iteration, learn from the last one. Return the state and the memory."""
+        return state, memory
+
+    def sizing(self, dim: int) -> "Sizing | None":
+        """Return how the part sizes the swarm, if it does."""
+        return None
+
 
 class Steer(Part):
     """A part that changes the guide at the start of an iteration."""
-
-    def init(self, state: State, box: Box) -> PyTree:
-        """Return the first `guide.memory`: None, or a dict of arrays with the batch axes last."""
-        return None
 
     def steer(self, guide: Guide, state: State, box: Box, random: Random) -> Guide:
         """Return the guide, changed."""
@@ -147,6 +180,10 @@ class Move(Part):
         """Return the block at its new positions. The loop applies the boundary rule."""
         raise NotImplementedError
 
+    def select(self, block: Block) -> Block:
+        """Let the new positions, now evaluated, compete for the personal bests."""
+        return block.offer(block.position, block.position_fun)
+
 
 class Changes(NamedTuple):
     """What an algorithm's `Attractor` and `Jump` parts make of the usual values."""
@@ -162,7 +199,7 @@ class Rule(Part):
 
     def coefficient(self, progress: Array, age: Array) -> Array:
         """Return the scheduled coefficient in the `age`-th iteration since the last (re)start."""
-        raise NotImplementedError
+        return jnp.ones_like(progress)
 
     def move(self, block: Block, leader: Array, guide: Guide, box: Box, draws: Draws, changes: Changes) -> Block:
         """Return the block at its new positions, in or out of the box."""
@@ -202,17 +239,32 @@ class Algorithm(Node):
         """Whether its particles have a velocity."""
         return next((part for part in self.parts if isinstance(part, Move)), self.move).has_velocity
 
+    def sizing(self, dim: int = 1) -> Sizing:
+        """How the swarm is sized: as the first part with a say has it. Without `dim`, `growth` alone holds."""
+        return next(filter(None, (part.sizing(dim) for part in self.parts)), Sizing(DEFAULT_SWARM_SIZE))
+
+    @property
+    def is_uneven(self) -> bool:
+        """Whether its parts vary the evaluations of an iteration, so that only a budget measures a run."""
+        return self.sizing().fewest is not None
+
     def capacity(self, swarm_size: int) -> int:
         """How many particles a swarm can grow to."""
-        return swarm_size * (1 if self.restart is None else self.restart.growth)
+        return swarm_size * self.sizing().growth * (1 if self.restart is None else self.restart.growth)
 
     def block_size(self, swarm_size: int) -> int:
         """How many particles move before the global best is refreshed."""
         if isinstance(self.order, str):
-            return 1 if self.order == "sequential" else swarm_size
+            return 1 if self.order == "sequential" else swarm_size // self.sizing().growth
         return min(self.order, swarm_size)
 
     def check(self, swarm_size: int, dim: int) -> None:
         """Raise a ValueError if the algorithm cannot work at these sizes."""
         for part in self.parts:
             part.check(swarm_size, dim)
+
+    def checked_size(self, swarm_size: object, dim: int) -> int:
+        """Return the swarm size that a user gave, or the usual one for None, if the algorithm can work with it."""
+        size = self.sizing(dim).usual if swarm_size is None else count("swarm_size", swarm_size)
+        self.check(size, dim)
+        return size

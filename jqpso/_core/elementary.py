@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -10,6 +11,8 @@ SINE_RANGE = 1e6
 
 # ln(1 + t) / t, interpolated at the Chebyshev points of [1/√2 − 1, √2 − 1].
 _LOG = (1, -0.49999997, 0.33333671, -0.25001148, 0.19972050, -0.16588489, 0.14834787, -0.14159647, 0.08787266)
+_ARTANH = [2 / power for power in range(1, 23, 2)]
+_LN2 = (0.6931471803691238, 1.9082149292705877e-10)
 # π/2 as Cody and Waite split it: the first two pieces are so short that their multiples are exact.
 _QUARTER_TURN = {
     "float32": (1.5703125, 0.0004837512969970703, 7.549789954891882e-08),
@@ -46,6 +49,33 @@ def log_inverse(u: Array) -> Array:
     exponent = (bits - 0x3F3504F3) >> 23  # leaves a mantissa in [1/√2, √2)
     t = lax.bitcast_convert_type(bits - (exponent << 23), jnp.float32) - 1
     return exponent.astype(jnp.float32) * -math.log(2) - t * _polynomial(t, _LOG)
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    """Return ln x to two ulps, for positive and finite `x`."""
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - 0x3FE6A09E667F3BCD) >> 52  # leaves a mantissa in [1/√2, √2)
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    s = (mantissa - 1) / (mantissa + 1)
+    return exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + s * _polynomial(s * s, _ARTANH)
+
+
+@jax.custom_jvp
+def exp(x: Array) -> Array:
+    """Return eˣ to two ulps. It stays between e⁻⁷⁰⁸ and e⁷⁰⁹."""
+    if x.dtype != jnp.float64:
+        return jnp.exp(x)
+    x = jnp.where(x < -708, -708, jnp.where(x > 709, 709, x))
+    k = _nearest(x * (1 / math.log(2)))
+    two_to_the_k = lax.bitcast_convert_type(lax.bitcast_convert_type(k + (2.0**52 + 1023), jnp.int64) << 52, x.dtype)
+    return two_to_the_k * _polynomial(x - k * _LN2[0] - k * _LN2[1], [1 / math.factorial(i) for i in range(14)])
+
+
+log.defjvps(lambda tangent, _, x: tangent / x)
+exp.defjvps(lambda tangent, value, _: tangent * value)
 
 
 def sin_pi_squared(x: Array) -> Array:

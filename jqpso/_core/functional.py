@@ -19,7 +19,7 @@ def init(
     problem: Problem,
     key: Key,
     *,
-    swarm_size: int = 40,
+    swarm_size: int | None = None,
     iterations: Numeric = 1000,
     max_evaluations: Numeric | None = None,
     x0: ArrayLike | None = None,
@@ -33,7 +33,7 @@ def init(
         algorithm: From `jqpso.qpso` or its like.
         problem: What to minimise.
         key: A JAX random key.
-        swarm_size: The number of particles.
+        swarm_size: The number of particles: 40, unless the algorithm has a rule of its own.
         iterations: How many steps are planned. Schedules run over this many, and then keep their last value.
         max_evaluations: A budget that no step exceeds. Schedules follow it if it runs out first.
         x0: A point `[dim]` or several `[n, dim]`, for the first particles.
@@ -60,7 +60,7 @@ def run(
     problem: Problem,
     key: Key,
     *,
-    swarm_size: int = 40,
+    swarm_size: int | None = None,
     iterations: Numeric = 1000,
     max_evaluations: Numeric | None = None,
     x0: ArrayLike | None = None,
@@ -87,7 +87,7 @@ def _start(
     algorithm: Algorithm,
     problem: Problem,
     key: Key,
-    swarm_size: int,
+    swarm_size: int | None,
     iterations: Numeric,
     budget: Numeric | None,
     x0: ArrayLike | None,
@@ -95,8 +95,7 @@ def _start(
     _check(algorithm, problem)
     if is_traced(swarm_size):
         raise TypeError("swarm_size sets the shape of arrays, so it cannot be traced: make it a static argument.")
-    swarm_size = count("swarm_size", swarm_size)
-    algorithm.check(swarm_size, problem.box.dim)
+    swarm_size = algorithm.checked_size(swarm_size, problem.box.dim)
     if not is_traced(iterations):
         iterations = count("iterations", iterations, least=0)
     if budget is not None and not is_traced(budget):

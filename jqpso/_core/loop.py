@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jqpso._core.algorithm import Algorithm, Follow, Trial
 from jqpso._core.arrays import materialise, numbered
+from jqpso._core.hits import Hits
 from jqpso._core.node import Node, static
 from jqpso._core.problem import Problem
 from jqpso._core.random import Random
@@ -29,6 +30,7 @@ class Start(Node):
         size: The particles in use at first, or None for all.
         capacity: The particles that there is room for.
         spent: `[*batch]` Evaluations that went into checks before the runs, or None.
+        levels: `[level, *batch]` Values whose hitting times are to be recorded, or None.
     """
 
     key: ArrayLike
@@ -38,6 +40,7 @@ class Start(Node):
     size: Numeric | None
     capacity: int = static()
     spent: Numeric | None = None
+    levels: ArrayLike | None = None
 
     @classmethod
     def of(
@@ -51,7 +54,8 @@ class Start(Node):
     ) -> "Start":
         """Plan a swarm of `swarm_size`, with room for what restarts will add."""
         capacity = algorithm.capacity(swarm_size)
-        return cls(key, iterations, budget, x0, swarm_size if capacity > swarm_size else None, capacity)
+        size = swarm_size if capacity > swarm_size or algorithm.is_uneven else None
+        return cls(key, iterations, budget, x0, size, capacity)
 
 
 def stages_of(algorithm: Algorithm, problem: Problem, capacity: int, batch: tuple[int, ...], dtype: DType) -> Stages:
@@ -100,6 +104,9 @@ def scatter(stages: Stages, start: Start) -> State:
         memory=(),
         restart=None,
     )
+    if start.levels is not None:
+        levels = jnp.asarray(start.levels, dtype)
+        state = state.replace(hits=Hits(levels, jnp.zeros(levels.shape, counter.dtype), jnp.zeros_like(levels)))
     restart = stages.algorithm.restart
     return state if restart is None else state.replace(restart=restart.init(state))
 

@@ -1,6 +1,7 @@
 """The base of every immutable pytree in the package."""
 
 import dataclasses
+import functools
 from collections.abc import Hashable, Iterable
 from types import ModuleType
 from typing import Any, Self, dataclass_transform
@@ -26,22 +27,24 @@ class Node:
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in vars(cls))(cls)
-        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
-        fixed = [field.name for field in fields if field.metadata.get("static")]
-        leaves = [field.name for field in fields if field.name not in fixed]
-        keys = [jax.tree_util.GetAttrKey(name) for name in leaves]
+
+        # Read when first needed: a class that cloudpickle rebuilds gets its fields only after this call.
+        @functools.cache
+        def names(is_static: bool) -> list[str]:
+            fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+            return [field.name for field in fields if field.metadata.get("static", False) == is_static]
 
         def flatten(node: Node) -> tuple[list[PyTree], tuple[Hashable, ...]]:
             values = vars(node)
-            return [values[name] for name in leaves], tuple(values[name] for name in fixed)
+            return [values[name] for name in names(False)], tuple(values[name] for name in names(True))
 
         def flatten_with_keys(node: Node) -> tuple[list[PyTree], tuple[Hashable, ...]]:
             children, structure = flatten(node)
-            return list(zip(keys, children, strict=True)), structure
+            return list(zip(map(jax.tree_util.GetAttrKey, names(False)), children, strict=True)), structure
 
         def unflatten(structure: tuple[Hashable, ...], children: Iterable[PyTree]) -> Node:
             node = object.__new__(cls)
-            vars(node).update(zip(fixed + leaves, (*structure, *children), strict=True))
+            vars(node).update(zip(names(True) + names(False), (*structure, *children), strict=True))
             return node
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)

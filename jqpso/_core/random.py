@@ -99,13 +99,13 @@ class Random:
     ) -> None:
         self._swarm = swarm  # how many particles draw, from `first` on, and `[*batch]` how many are in use
         self._key, self._iteration, self._dtype, self._first = key, iteration, dtype, first
-        self._streams = iter(range(stage * _DRAWS_PER_STAGE, (stage + 1) * _DRAWS_PER_STAGE))
+        self._streams = range(stage * _DRAWS_PER_STAGE, (stage + 1) * _DRAWS_PER_STAGE)
 
     def words(self, *shape: int) -> tuple[Array, Array]:
         """Draw 64 bits an element, as two uint32 arrays."""
-        stream = next(self._streams, None)
-        if stream is None:
+        if not self._streams:
             raise ValueError(f"A part may draw {_DRAWS_PER_STAGE} arrays at a time: draw fewer, larger ones.")
+        stream, self._streams = self._streams[0], self._streams[1:]
         word = jnp.uint64 if self._dtype == jnp.float64 else jnp.uint32
         key, full = self._key.astype(word), shape + self._key.shape[1:]
         element = lax.iota(word, math.prod(shape)).reshape(shape + (1,) * (key.ndim - 1))

@@ -2,7 +2,7 @@
 
 The compiled loop evaluates the points itself, and the ask/tell loop hands them out. Both run these stages:
 
-    begin
+    begin: each part prepares, then each Steer part
     for each block of particles:  move (with any Attractor and Jump parts), then each Follow part
     each Trial part
     finish
@@ -15,8 +15,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqpso._core.algorithm import Algorithm, Attractor, Changes, Follow, Guide, Jump, Move, Part, Proposal, Steer, Trial
-from jqpso._core.arrays import lowest, materialise, numbered
+from jqpso._core.algorithm import (
+    Algorithm,
+    Attractor,
+    Boxes,
+    Changes,
+    Follow,
+    Guide,
+    Jump,
+    Move,
+    Part,
+    Proposal,
+    Steer,
+    Trial,
+)
+from jqpso._core.arrays import either, lowest, materialise, numbered
 from jqpso._core.box import Box, confine
 from jqpso._core.node import Node, static
 from jqpso._core.random import Random
@@ -25,6 +38,7 @@ from jqpso._core.types import Numeric, PyTree
 
 # Stages by number. The number picks the random streams, so all algorithms share a start and move draws.
 START, MOVE, FIRST_PART = 0, 1, 2
+_PREPARING = 1 << 14  # added to a part's number for the streams of its `prepare`
 _NOISE = 1 << 16  # added to a stage's number for the streams of a noisy objective
 ROWS = ("position", "position_fun", "velocity", "personal_best", "personal_best_fun")
 
@@ -73,7 +87,11 @@ class Stages(Node):
 
     def begin(self, state: State) -> Cursor:
         """Start an iteration: work out the guide."""
-        state = state.replace(iteration=state.iteration + 1)
+        state, memory = state.replace(iteration=state.iteration + 1), list(state.memory)
+        for i, part in enumerate(self.algorithm.parts):
+            if type(part).prepare is not Part.prepare:
+                random = self.random(_PREPARING + i, Cursor(state))
+                state, memory[i] = part.prepare(state, memory[i], Boxes(self.box, self.init_box), random)
         progress, age = state.progress, jnp.broadcast_to(state.iteration, state.best_fun.shape)
         if state.restart is not None:  # schedules run anew, over what is left
             born = state.restart["born_progress"]
@@ -81,7 +99,6 @@ class Stages(Node):
             age = age - state.restart["born"]
         coefficient = self.algorithm.move.coefficient(progress, age)
         guide = Guide(state.mean(state.personal_best), coefficient, progress)
-        memory = list(state.memory)
         for stage in part_stages(self.algorithm, Steer):
             i, random = stage - FIRST_PART, self.random(stage, Cursor(state))
             guide = self._part(stage).steer(guide.replace(memory=memory[i]), state, self.box, random)
@@ -112,7 +129,8 @@ class Stages(Node):
         points, wanted = proposal
         values = materialise(jnp.where(wanted & ~jnp.isnan(values), values, jnp.inf))
         state, block = cursor.state, cursor.block
-        state = state.replace(nfev=state.nfev + wanted.sum(0, state.nfev.dtype))
+        hits = state.hits and state.hits.after(state.nfev, values, wanted)
+        state = state.replace(hits=hits, nfev=state.nfev + wanted.sum(0, state.nfev.dtype))
         if stage == START:
             x, fun = lowest(points, values)
             state = state.replace(personal_best_fun=values, global_best=x, global_best_fun=fun)
@@ -123,7 +141,10 @@ class Stages(Node):
             return cursor.replace(state=self._part(stage).accept(state, points, values))
         if stage == MOVE:
             known = values if block.position_fun is None else jnp.where(wanted, values, block.position_fun)
-            block = block.replace(position_fun=known).offer(points, values)
+            if own := part_stages(self.algorithm, Move):
+                block = self._part(own[0]).select(block.replace(position_fun=values)).replace(position_fun=known)
+            else:
+                block = block.replace(position_fun=known).offer(points, values)
         else:
             points, values = (a.reshape(self.block_size, -1, *a.shape[1:]) for a in (points, values))
             block = self._part(stage).accept(block, points, values)
@@ -136,17 +157,12 @@ class Stages(Node):
         if self.algorithm.restart is None or state.restart is None:
             return state
         fresh = state.restart["fresh"]
-        memory = jax.tree.map(
-            lambda new, old: jnp.where(jnp.broadcast_to(fresh, old.shape), new, old),
-            self.forget(state).memory,
-            state.memory,
-        )
+        memory = either(fresh, self.forget(state).memory, state.memory)
         return self.algorithm.restart.apply(state.replace(memory=memory))
 
     def forget(self, state: State) -> State:
         """Give every part its first memory."""
-        parts = self.algorithm.parts
-        return state.replace(memory=tuple(p.init(state, self.box) if isinstance(p, Steer) else None for p in parts))
+        return state.replace(memory=tuple(part.init(state, self.box) for part in self.algorithm.parts))
 
     def _part(self, stage: int) -> Any:
         return self.algorithm.parts[stage - FIRST_PART]
@@ -177,7 +193,10 @@ class Stages(Node):
         old = old.replace(personal_best_fun=materialise(old.personal_best_fun))
         draws = self.random(MOVE, cursor).coordinates(self.block_size, state.dim)
         if own := part_stages(self.algorithm, Move):
-            new = self._part(own[0]).move(old, guide, state, self.box, self.random(own[0], cursor))
+            index = self._first(cursor) + numbered(self.block_size, state.best_fun.ndim)
+            block = old.replace(index=jnp.broadcast_to(index, old.personal_best_fun.shape))
+            guide = guide.replace(memory=state.memory[own[0] - FIRST_PART])
+            new = self._part(own[0]).move(block, guide, state, self.box, self.random(own[0], cursor))
             self._check_shape(own[0], new.position, old.position)
         else:
             new = self.algorithm.move.move(old, guide.leader(state), guide, self.box, draws, self._changes(old, cursor))

@@ -3,8 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jqpso._core.arrays import choose, lowest, numbered, ranks, total
+from jqpso._core.arrays import choose, lowest, numbered, total
+from jqpso._core.hits import Hits
 from jqpso._core.node import Node
+from jqpso._core.ranking import ranks
 from jqpso._core.types import PyTree
 
 
@@ -30,6 +32,7 @@ class State(Node):
         key: `[2, *batch]` The run's random key.
         memory: What each part keeps between iterations.
         restart: What the restart rule keeps, or None.
+        hits: When the run first reached each of some values, or None.
     """
 
     best_x: Array
@@ -49,6 +52,7 @@ class State(Node):
     key: Array
     memory: tuple[PyTree, ...]
     restart: dict[str, Array] | None
+    hits: Hits | None = None
 
     @property
     def dim(self) -> int:
@@ -111,6 +115,7 @@ class Block(Node):
         velocity: `[n, dim, *batch]`, or None.
         personal_best: `[n, dim, *batch]`
         personal_best_fun: `[n, *batch]`
+        index: `[n, *batch]` For a `Move`, the particles' numbers in the swarm.
     """
 
     position: Array
@@ -118,6 +123,7 @@ class Block(Node):
     velocity: Array | None
     personal_best: Array
     personal_best_fun: Array
+    index: Array | None = None
 
     def offer(self, points: Array, values: Array) -> "Block":
         """Let `points [n, dim, *batch]` compete for the personal bests."""

@@ -33,6 +33,7 @@ _CPU_OPTIONS: _Options = {
 # XLA's older emitters compile in half the time, and their code is as fast on small arrays.
 _QUICK_CPU_OPTIONS: _Options = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
 _BATCHED_LAPACK = re.compile(r"@lapack_\w+\(.*: \(.*tensor<(\d+x){3}")  # an operand with a third axis
+_ARCTANGENT = re.compile(r"hlo\.atan2?\b")  # of which JAX 0.10 computes wrong values in vectors of 512 bits
 _KEPT = 96  # executables, of a few megabytes each
 
 _lock = threading.Lock()
@@ -157,11 +158,14 @@ def _load_or_compile(request: _Request, device: Device, otherwise: Sequence[tupl
             return _restored(stored, device)
     lowered, kind = lower(), ("@lapack_" in text(), bool(_BATCHED_LAPACK.search(text())))
     is_portable = "_callback" not in text()  # the Python that it calls is of this process
+    options = dict(compiler_options(device, request.quick))
+    if _ARCTANGENT.search(text()):
+        options.pop("xla_cpu_prefer_vector_width", None)
 
     def compile_() -> _Loaded:
         with precision(request.precision):
             programs = itertools.chain([lowered], (request._replace(static=s).lower(device) for s in otherwise))
-            executable = _compile(programs, compiler_options(device, request.quick))
+            executable = _compile(programs, options)
             if entry is not None and is_portable:
                 with contextlib.suppress(Exception):
                     cache.store(entry, (serialize_executable.serialize(executable), kind))

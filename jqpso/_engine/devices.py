@@ -44,7 +44,7 @@ def swarm_bytes(algorithm: Algorithm, swarm_size: int, dim: int, dtype: DType, r
     capacity = algorithm.capacity(swarm_size)
     # Two copies of the state, and the intermediate arrays of a block.
     needed = np.dtype(dtype).itemsize * (dim + 2) * (6 * capacity + 12 * algorithm.block_size(capacity))
-    needed += np.dtype(dtype).itemsize * 3 * dim**2 * rotated
+    needed += np.dtype(dtype).itemsize * dim**2 * (3 * rotated + algorithm.sizing(dim).matrices)
     if needed > MAX_SWARM_BYTES:
         raise ValueError(
             f"A swarm_size of {swarm_size:,} with dim {dim:,} needs about {needed / 2**30:,.1f} GiB for one run; "

@@ -7,15 +7,14 @@ import numpy as np
 from jax import Array
 
 from jqpso._checks import count
-from jqpso._core.algorithm import Algorithm, Rule, Steer
+from jqpso._core.algorithm import DEFAULT_SWARM_SIZE, Algorithm, Part, Rule, Sizing
 from jqpso._core.loop import Start, first_state, stages_of
-from jqpso._core.node import Node, is_traced
+from jqpso._core.node import Node, is_traced, static
 from jqpso._core.problem import Problem
 from jqpso._core.stages import Stages
 from jqpso._core.types import ArrayLike, DType, Numeric, PyTree
 from jqpso._engine.monitor import Monitor, Progress
 
-DEFAULT_SWARM_SIZE = 40
 DEFAULT_ITERATIONS = 1000
 MOST = 2**31 - 1  # iterations or evaluations
 
@@ -25,24 +24,29 @@ def plan_effort(
 ) -> tuple[int, int | None]:
     """Fill in the iterations and the budget of evaluations. A swarm that grows is best measured by the latter."""
     if iterations is None and budget is None:
-        if algorithm.restart is None:
+        if algorithm.restart is None and algorithm.sizing(dim) == Sizing(DEFAULT_SWARM_SIZE):
             return DEFAULT_ITERATIONS, None
         budget = min(max(min(10_000 * dim, 1_000_000), 100 * swarm_size), MOST)
     if budget is not None and not is_traced(budget):
         budget = count("max_evaluations", budget)
     if iterations is None:
         assert budget is not None
-        return (budget - 1) // swarm_size, budget
+        return (budget - 1) // min(swarm_size, algorithm.sizing(dim).fewest or swarm_size), budget
     return iterations if is_traced(iterations) else count("iterations", iterations, least=0), budget
 
 
 class Job(Node):
-    """All that a tile computes from. `start.key` has the batch axis, and other arrays may have it."""
+    """All that a tile computes from. `start.key` has the batch axis, and other arrays may have it.
+
+    Attributes:
+        code: A digest of what a user's own algorithm computes, since its classes may outlive an edit; or None.
+    """
 
     algorithm: Algorithm
     problem: Problem
     start: Start
     monitor: Monitor
+    code: str | None = static(default=None)
 
     @property
     def dtype(self) -> DType:
@@ -84,9 +88,9 @@ def plainly_begun(job: Job) -> Job | None:
     Those then share the compilation of `begin`, and `adopted` adds what is each one's own.
     """
     algorithm = job.algorithm
-    if algorithm.restart or any(isinstance(p, Steer) and type(p).init is not Steer.init for p in algorithm.parts):
+    if algorithm.restart or any(type(part).init is not Part.init for part in algorithm.parts):
         return None
-    return job.replace(algorithm=Algorithm(Rule(), (), None, "sequential", "none"))
+    return job.replace(algorithm=Algorithm(Rule(), (), None, "sequential", "none"), code=None)
 
 
 def adopted(job: Job, progress: Progress, zeros_like: Callable[[Array], PyTree]) -> Progress:

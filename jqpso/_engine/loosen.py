@@ -8,6 +8,8 @@ from jax.extend import core
 
 from jqpso._core.types import PyTree
 
+_WINDOWS: dict[str, Callable[..., Array]] = {"reduce_window_sum": jax.numpy.sum, "reduce_window_min": jax.numpy.min}
+
 
 def loosened(fun: Callable[[PyTree], PyTree], like: PyTree) -> Callable[[PyTree], PyTree]:
     """Return `fun` for arguments like `like`, without the barriers of `materialise` and the windows of `total`."""
@@ -28,13 +30,13 @@ def _equation(equation: core.JaxprEqn) -> core.JaxprEqn:
     name, params = equation.primitive.name, equation.params
     if name == "optimization_barrier":
         return _computed_by(lambda *arrays: arrays, equation)
-    if name == "reduce_window_sum":
+    if name in _WINDOWS:
         window, shape = params["window_dimensions"], getattr(equation.invars[0].aval, "shape", ())
         is_whole = all(width in (1, size) for width, size in zip(window, shape, strict=True))
         steps = (*params["window_strides"], *params["base_dilation"], *params["window_dilation"])
         if is_whole and set(steps) == {1} and not any(map(any, params["padding"])):
             axes = [axis for axis, width in enumerate(window) if width > 1]
-            return _computed_by(lambda array: array.sum(axes, array.dtype, keepdims=True), equation)
+            return _computed_by(lambda array: _WINDOWS[name](array, axes, keepdims=True).astype(array.dtype), equation)
     if name in ("jit", "while", "scan", "cond") and not params.get("branches_platforms"):
         return equation.replace(params={key: _rewritten(value) for key, value in params.items()})
     return equation

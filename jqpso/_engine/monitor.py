@@ -5,6 +5,7 @@ import enum
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jqpso._core.arrays import numbered
 from jqpso._core.box import Box
 from jqpso._core.loop import unfinished
 from jqpso._core.node import Node, static
@@ -51,7 +52,8 @@ class Monitor(Node):
     Attributes:
         target: Stop a run at this value.
         stall: Stop a run after this many iterations without a better value.
-        every: Sample `i` of the history holds iteration `i * every`, or the last iteration.
+        every: Sample `i` of the history holds iteration `i * every`, or the last iteration. With None, the samples
+            are spread evenly over the budget.
         samples: The room for samples.
         recorded: Some of `"fun"`, `"nfev"` and `"diversity"`.
     """
@@ -97,10 +99,16 @@ class Monitor(Node):
     def _sample(
         self, history: dict[str, Array], state: State, box: Box, running: Array, status: Array
     ) -> dict[str, Array]:
-        if self.every is None:
+        if not history:
             return history
-        slot = (state.iteration + self.every - 1) // self.every
         now = {"fun": state.best_fun, "nfev": state.nfev}
+        if self.every is None:
+            if "diversity" in history:
+                now["diversity"] = diversity(state, box.width)
+            slot = jnp.where(state.iteration > 0, state.progress * (self.samples - 1), 0)
+            due = running[None] & (numbered(self.samples, running.ndim) >= slot[None])
+            return {name: jnp.where(due, now[name][None], rows) for name, rows in history.items()}
+        slot = (state.iteration + self.every - 1) // self.every
         if "diversity" in history:  # a pass over the swarm, so only when the sample is kept
             due = (state.iteration % self.every == 0) | (running & (status > 0)).any()
             spread = lax.cond(due, lambda: diversity(state, box.width), lambda: jnp.zeros_like(state.best_fun))

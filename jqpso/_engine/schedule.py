@@ -89,6 +89,8 @@ def _can_fuse(jaxpr: core.Jaxpr, largest: int) -> bool:
 def _unrolled(stages: Stages, move_block: Callable[[Cursor], Cursor], cursor: Cursor) -> Cursor:
     """Hand each block its own rows alone, and gather them afterwards, so that no launch goes into writing one back."""
     state, size = cursor.state, stages.block_size
+    if stages.algorithm.is_uneven:  # most of its blocks may be empty
+        return in_order(stages, move_block, cursor)
     blocks, rest = divmod(len(state.position), size)
     if rest or part_stages(stages.algorithm, Attractor | Jump | Move):  # blocks overlap, or parts read other rows
         return lax.scan(lambda cursor, _: (move_block(cursor), None), cursor, length=blocks + bool(rest))[0]

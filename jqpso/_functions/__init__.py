@@ -1,1 +1,1 @@
-"""Test functions, and the wrappers that shift and rotate them."""
+"""Test functions and suites, and the wrappers that shift and rotate them."""

@@ -9,14 +9,20 @@ import numpy as np
 from jax import Array
 
 from jqpso._checks import count
-from jqpso._core.arrays import materialise, total, transform
+from jqpso._core.arrays import materialise, numbered, total
 from jqpso._core.box import Box
+from jqpso._core.matrices import transform
 from jqpso._core.node import check_number, static
 from jqpso._core.problem import Objective
 from jqpso._core.random import Random, key_of
 from jqpso._core.types import ArrayLike, Key, PyTree
 
 DEFAULT_SHIFT = 0.8
+
+
+def index(x: Array) -> Array:
+    """The numbers, from 1, of the coordinates of `x [n, dim, *batch]`."""
+    return (numbered(x.shape[1], x.ndim - 2)[None] + 1).astype(x.dtype)
 
 
 class Moved(Objective):
@@ -92,7 +98,7 @@ class Function(Objective):
     def __repr__(self) -> str:
         return f"<function {self.name}{', moved' if self.moved else ''}: {self.formula.__doc__}>"
 
-    def __reduce__(self) -> tuple[object, ...]:
+    def __reduce__(self) -> str | tuple[object, ...]:
         return _by_name, (self.formula.__module__, self.name, self.moved)
 
     def box(self, dim: int) -> Box:
@@ -119,9 +125,10 @@ class Function(Objective):
     def values(self, points: Array, args: tuple[PyTree, ...], random: Random | None) -> Array:
         if args:
             raise TypeError(f"{self.name} takes no args.")
-        if self.moved is not None:
-            self._check_dim(points.shape[1])
-            return self.moved.values(points, args, random)
+        self._check_dim(points.shape[1])
+        return self._unmoved(points, random) if self.moved is None else self.moved.values(points, args, random)
+
+    def _unmoved(self, points: Array, random: Random | None) -> Array:
         values = self.formula(points)
         return values + random.uniform(len(points)) if self.noisy and random is not None else values
 

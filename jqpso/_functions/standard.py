@@ -10,57 +10,47 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jqpso._core.arrays import materialise, numbered, total, transform
+from jqpso._core.arrays import materialise, total
 from jqpso._core.elementary import sin_pi_squared, sine
-from jqpso._functions.function import Function
+from jqpso._core.matrices import transform
+from jqpso._functions.facts import FACTS
+from jqpso._functions.function import Function, index
 
 FUNCTIONS: dict[str, Function] = {}
 
-_SCHWEFEL_X = 420.96874635998205  # where x sin √x peaks
-_SCHWEFEL_PEAK = 418.9828872724337
+
+def _function(formula: Callable[[Array], Array]) -> Function:
+    bound, *facts = FACTS[formula.__name__]
+    FUNCTIONS[formula.__name__] = Function(formula, -bound, bound, *facts)  # type: ignore[arg-type]
+    return FUNCTIONS[formula.__name__]
 
 
-def _function(bound: float, **facts: float) -> Callable[[Callable[[Array], Array]], Function]:
-    """Register a formula whose usual box is `[-bound, bound]` in each coordinate."""
-
-    def register(formula: Callable[[Array], Array]) -> Function:
-        FUNCTIONS[formula.__name__] = Function(formula, -bound, bound, **facts)  # type: ignore[arg-type]
-        return FUNCTIONS[formula.__name__]
-
-    return register
-
-
-def _index(x: Array) -> Array:
-    """The coordinates' numbers, from 1."""
-    return (numbered(x.shape[1], x.ndim - 2)[None] + 1).astype(x.dtype)
-
-
-@_function(100.0)
+@_function
 def sphere(x: Array) -> Array:
     """Σ xᵢ²"""
     return total(x**2, 1)
 
 
-@_function(30.0, optimum_coordinate=1.0)
+@_function
 def rosenbrock(x: Array) -> Array:
     """Σ 100 (xᵢ₊₁ − xᵢ²)² + (xᵢ − 1)²"""
     return total(100 * (x[:, 1:] - x[:, :-1] ** 2) ** 2 + (x[:, :-1] - 1) ** 2, 1)
 
 
-@_function(5.12)
+@_function
 def rastrigin(x: Array) -> Array:
     """Σ xᵢ² − 10 cos 2πxᵢ + 10"""
     return total(materialise(x**2 + 20 * sin_pi_squared(x)), 1)
 
 
-@_function(600.0)
+@_function
 def griewank(x: Array) -> Array:
     """Σ xᵢ² / 4000 − Π cos(xᵢ / √i) + 1"""
-    cosines = 1 - 2 * sin_pi_squared(x * materialise(1 / (2 * math.pi * jnp.sqrt(_index(x)))))
+    cosines = 1 - 2 * sin_pi_squared(x * materialise(1 / (2 * math.pi * jnp.sqrt(index(x)))))
     return total(x**2, 1) / 4000 + (1 - materialise(cosines).prod(1))
 
 
-@_function(32.0)
+@_function
 def ackley(x: Array) -> Array:
     """20 + e − 20 exp(−0.2 √(mean xᵢ²)) − exp(mean cos 2πxᵢ)"""
     radius = jnp.sqrt(total(x**2, 1) / x.shape[1])
@@ -72,19 +62,19 @@ def _schwefel_terms(x: Array) -> Array:
     return total(materialise(x * sine(jnp.sqrt(jnp.abs(x)))), 1)
 
 
-@_function(500.0, optimum_coordinate=_SCHWEFEL_X, optimum_per_dim=418.9829 - _SCHWEFEL_PEAK, falls_outside=True)
+@_function
 def schwefel(x: Array) -> Array:
     """418.9829 n − Σ xᵢ sin √|xᵢ|"""
     return 418.9829 * x.shape[1] - _schwefel_terms(x)
 
 
-@_function(500.0, optimum_coordinate=_SCHWEFEL_X, optimum_per_dim=-_SCHWEFEL_PEAK, falls_outside=True)
+@_function
 def schwefel_2_26(x: Array) -> Array:
     """−Σ xᵢ sin √|xᵢ|"""
     return -_schwefel_terms(x)
 
 
-@_function(100.0)
+@_function
 def schaffer_f6(x: Array) -> Array:
     """0.5 + (sin² √(Σ xᵢ²) − 0.5) / (1 + 0.001 Σ xᵢ²)²"""
     squares = total(x**2, 1)
@@ -92,31 +82,31 @@ def schaffer_f6(x: Array) -> Array:
     return (sine(jnp.sqrt(squares)) ** 2 + damping * (1 + 0.5 * damping)) / (1 + damping) ** 2
 
 
-@_function(1.28, noisy=True)
+@_function
 def noisy_quartic(x: Array) -> Array:
     """Σ i xᵢ⁴ + a uniform draw from (0, 1)"""
-    return total(_index(x) * x**4, 1)
+    return total(index(x) * x**4, 1)
 
 
-@_function(100.0)
+@_function
 def schwefel_2_21(x: Array) -> Array:
     """max |xᵢ|"""
     return jnp.abs(x).max(1)
 
 
-@_function(100.0)
+@_function
 def step(x: Array) -> Array:
     """Σ ⌊xᵢ + 0.5⌋²"""
     return total(jnp.floor(x + 0.5) ** 2, 1)
 
 
-@_function(10.0)
+@_function
 def schwefel_2_22(x: Array) -> Array:
     """Σ |xᵢ| + Π |xᵢ|"""
     return total(jnp.abs(x), 1) + jnp.abs(x).prod(1)
 
 
-@_function(100.0)
+@_function
 def schwefel_1_2(x: Array) -> Array:
     """Σᵢ (Σⱼ₌₁..ᵢ xⱼ)²"""
     # XLA's running sum is slower than a triangular matrix, unless that is large.

@@ -79,6 +79,11 @@ class UserProblem:
         return 0 if self.x0 is None else len(self.x0)
 
     @property
+    def probe(self) -> np.ndarray:
+        """A point of the start range at which to try the objective: off centre, where it may be singular."""
+        return np.asarray(self._swarms.init_box.lower + 0.4 * self._swarms.init_box.width)
+
+    @property
     def on_host(self) -> bool:
         """Whether Python evaluates the objective."""
         return self._built_in is None and (self.objective is None or self.objective.traced is None)

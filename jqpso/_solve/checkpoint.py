@@ -31,7 +31,8 @@ def write(path: PathLike, kind: str, tree: PyTree, **facts: str) -> None:
         if node is None:
             return None
         if isinstance(node, State | Progress):
-            return {type(node).__name__: encode(vars(node), name)["dict"]}
+            fields = {key: value for key, value in vars(node).items() if key != "hits"}  # which only sweeps keep
+            return {type(node).__name__: encode(fields, name)["dict"]}
         if isinstance(node, dict):
             return {"dict": {key: encode(value, f"{name}.{key}") for key, value in node.items()}}
         if type(node) in (tuple, list):

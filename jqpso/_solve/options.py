@@ -6,7 +6,7 @@ from typing import TypeAlias
 import jax
 import numpy as np
 
-from jqpso._algorithms.registry import BUILDERS
+from jqpso._algorithms.registry import BUILDERS, built
 from jqpso._checks import count, resolve
 from jqpso._core.algorithm import Algorithm
 from jqpso._core.loop import Start
@@ -14,7 +14,7 @@ from jqpso._core.node import is_traced
 from jqpso._core.random import key_of, run_keys
 from jqpso._core.types import ArrayLike, Key
 from jqpso._engine.devices import swarm_bytes
-from jqpso._engine.job import DEFAULT_SWARM_SIZE, MOST, Job, plan_effort
+from jqpso._engine.job import MOST, Job, plan_effort
 from jqpso._engine.monitor import Monitor
 from jqpso._problem.problem import UserProblem
 from jqpso._problem.tracing.trace import under_transformation
@@ -27,8 +27,8 @@ def _read_algorithm(algorithm: AlgorithmLike) -> Algorithm:
     """Return the algorithm that a name, a builder or an algorithm stands for."""
     if isinstance(algorithm, Algorithm):
         return algorithm
-    if callable(algorithm) and any(algorithm is builder for builder in BUILDERS.values()):
-        return algorithm()
+    if callable(algorithm):
+        return built(algorithm, {})
     return BUILDERS[resolve("algorithm", algorithm, BUILDERS)]()
 
 
@@ -58,8 +58,9 @@ def make_job(
 ) -> Job:
     """Check the arguments, which `minimize` describes. The job's keys are `[2, run]`."""
     algorithm, dim, given = _read_algorithm(algorithm), problem.box.dim, problem.given
-    swarm_size = max(DEFAULT_SWARM_SIZE, given) if swarm_size is None else count("swarm_size", swarm_size)
-    algorithm.check(swarm_size, dim)
+    swarm_size = algorithm.checked_size(
+        max(algorithm.sizing(dim).usual, given) if swarm_size is None else swarm_size, dim
+    )
     swarm_bytes(algorithm, swarm_size, dim, problem.box.lower.dtype)
     iterations, budget = plan_effort(algorithm, dim, swarm_size, iterations, max_evaluations)
     for name, limit in (("swarm_size", swarm_size), ("max_evaluations", budget)):

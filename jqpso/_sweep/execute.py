@@ -12,7 +12,6 @@ import numpy as np
 
 from jqpso._core.types import DType
 from jqpso._engine.devices import precision
-from jqpso._engine.tile import Tile
 from jqpso._problem.hosting import Host
 from jqpso._sweep.cluster import Cluster
 from jqpso._sweep.jobs import TilePlan
@@ -153,8 +152,7 @@ class Sweep:
     def _time(self, shape: Shape) -> tuple[float, float]:
         """Return the seconds that a shape takes on this machine to compile, and per unit of work."""
         cell = max(shape.cells, key=work_of)
-        job = self._plan.jobs.tile_job(TilePlan(shape.width, False, [(cell, np.arange(1))]))
-        tile = Tile(job, self._here.slots[0])
+        tile = self._plan.jobs.tile(TilePlan(shape.width, False, [(cell, np.arange(1))]), self._here.slots[0])
         started = time.perf_counter()
         tile.advance(1)
         compiled, before = time.perf_counter(), tile.iteration
@@ -164,7 +162,7 @@ class Sweep:
 
     def _seconds_a_call(self, cell: Cell) -> float:
         problem = self._plan.jobs.problem(cell)
-        box, started = problem.core().init_box, time.perf_counter()
-        with precision(box.lower.dtype), contextlib.suppress(Exception):  # other cells may work
-            problem.evaluate(np.asarray(box.lower + 0.4 * box.width)[None])
+        x, started = problem.probe, time.perf_counter()
+        with precision(x.dtype), contextlib.suppress(Exception):  # other cells may work
+            problem.evaluate(x[None])
         return time.perf_counter() - started

@@ -10,20 +10,26 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jqpso._core.algorithm import Algorithm
 from jqpso._core.loop import Start
 from jqpso._core.random import run_keys
-from jqpso._core.types import Function, PyTree
+from jqpso._core.types import Device, DType, Function, PyTree
 from jqpso._engine.devices import precision
 from jqpso._engine.job import Job
 from jqpso._engine.monitor import Monitor
+from jqpso._engine.tile import Tile
 from jqpso._functions import function as test
+from jqpso._functions.facts import FACTS, TARGETS, sides, usual_optimum
+from jqpso._functions.suites.bbob import Bbob
 from jqpso._problem.hosting import Host
 from jqpso._problem.problem import UserProblem
 from jqpso._problem.tracing.program import Traced
 from jqpso._problem.tracing.trace import Traces
-from jqpso._sweep.spec.cells import PROBLEM_SETTINGS, Cell, algorithm_of, args_of, boxes_of
+from jqpso._sweep.spec.builders import Own, algorithm_of
+from jqpso._sweep.spec.cells import PROBLEM_SETTINGS, Cell, args_of, boxes_of
 from jqpso._sweep.spec.expand import Header
-from jqpso._sweep.store.results import SAMPLES, history_every
+from jqpso._sweep.spec.objectives import Family
+from jqpso._sweep.store.results import SAMPLES, history_every, records_targets
 
 _KEPT = 1024  # problems and jobs
 _rotation = functools.lru_cache(16)(test.rotation_matrix)
@@ -69,12 +75,14 @@ class Jobs:
 
     Attributes:
         header: The spec's, without its grids.
+        own: The user's own algorithms, by cell.
         verdicts: By problem.
         user_code: Held while a function of the user's runs, which need not be safe for threads.
     """
 
     header: Header
     functions: dict[str, Function]
+    own: dict[str, Own]
     verdicts: dict[Hashable, Verdict] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -84,7 +92,21 @@ class Jobs:
         self._jobs: dict[tuple[str, bool], Job] = {}
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Jobs, (self.header, self.functions, self.verdicts)
+        return Jobs, (self.header, self.functions, self.own, self.verdicts)
+
+    def algorithm(self, cell: Cell) -> Algorithm:
+        """Return a cell's algorithm."""
+        return self.own[cell.id].algorithm if cell.id in self.own else algorithm_of(cell.settings)
+
+    def optimum(self, cell: Cell) -> float | None:
+        """Return the lowest value in a cell's box, if it is known."""
+        settings = cell.settings
+        function, dim = self.functions[settings["function"]], settings["dim"]
+        function = function(dim, settings["instance"]) if isinstance(function, Family) else function
+        if settings["function"] in FACTS or not isinstance(function, test.Function):
+            return settings.get("optimum", usual_optimum(settings))
+        (lower, upper), x = sides(settings), function.optimum_x(dim)
+        return function.optimum_fun(dim) if ((lower <= x) & (x <= upper)).all() else None
 
     def problem(self, cell: Cell) -> UserProblem:
         """Return a cell's problem, whose objective has been traced and checked."""
@@ -104,6 +126,10 @@ class Jobs:
             moved = test.Moved(
                 None, origin, target, _rotation(dim, settings["instance"]) if settings["rotation"] else None
             )
+        if isinstance(function, Family):
+            landscape = function(dim, settings["instance"]).landscape
+            landscape = landscape.among_all() if isinstance(landscape, Bbob) else landscape
+            return UserProblem(landscape, box, dtype, init_bounds=init_box)  # type: ignore[arg-type]
         if isinstance(function, test.Function):
             return UserProblem(function, box, dtype, init_bounds=init_box, moved=moved)
         bound: Function = functools.partial(_with_keywords, function.fun if isinstance(function, Host) else function)
@@ -131,20 +157,31 @@ class Jobs:
         """Return the job of one run of a cell, without its key."""
         if (job := self._jobs.get((cell.id, on_host))) is None:
             self._jobs, settings = self._jobs if len(self._jobs) < _KEPT else {}, cell.settings
-            algorithm, budget = algorithm_of(settings), settings.get("max_evaluations")
+            algorithm, budget = self.algorithm(cell), settings.get("max_evaluations")
             start = Start.of(algorithm, None, settings["swarm_size"], settings["iterations"], budget, None)
             if "capacity" in settings:
                 start = start.replace(size=settings["swarm_size"], capacity=settings["capacity"])
+            if records_targets(settings):
+                start = start.replace(levels=_levels(self.optimum(cell) or 0.0, self.header.dtype))
+            monitor, own = self._monitor(algorithm, settings["iterations"]), self.own.get(cell.id)
             with precision(self.header.dtype):
-                job = Job(algorithm, self.problem(cell).core(on_host), start, self._monitor(settings["iterations"]))
+                job = Job(algorithm, self.problem(cell).core(on_host), start, monitor, own.code if own else None)
                 job = self._jobs[cell.id, on_host] = job.as_arrays()
         return job
 
-    def _monitor(self, iterations: int) -> Monitor:
+    def _monitor(self, algorithm: Algorithm, iterations: int) -> Monitor:
         if (every := history_every(self.header.history, iterations)) is None:
             return Monitor()
         samples = SAMPLES + 1 if self.header.history is None else 1 << (-(-iterations // every)).bit_length()
+        every = None if algorithm.is_uneven and self.header.history is None else every
         return Monitor(every=every, samples=samples, recorded=("fun", "nfev", "diversity")[: 2 + self.header.diversity])
+
+    def tile(self, plan: TilePlan, device: Device) -> Tile:
+        """Return a tile whose objective is in the loop."""
+        job = self.tile_job(plan)
+        if device.platform != "cpu":  # which would wait for the host at each choice among the 24 functions
+            job = jax.tree.map(lambda node: node.alone() if _is_bbob(node) else node, job, is_leaf=_is_bbob)
+        return Tile(job, device)
 
     def tile_job(self, plan: TilePlan, spent: int = 0) -> Job:
         """Put a tile's runs side by side. Copies of the last run pad the tile to its width.
@@ -169,6 +206,20 @@ class Jobs:
             checks = np.array([self.verdicts[_problem_key(cell)].calls for cell, _ in plan.shares])
             start = start.replace(spent=np.asarray(spent + checks[owners] * (runs[lanes] == 0), np.int32))
         return job.replace(start=start, monitor=jobs[0].monitor)
+
+
+def _is_bbob(node: PyTree) -> bool:
+    return isinstance(node, Bbob)
+
+
+def _levels(optimum: float, dtype: DType) -> np.ndarray:
+    """Return infinity, which the first evaluation reaches, and the highest values whose errors are within the targets.
+
+    A target that the precision cannot tell from the optimum is never reached.
+    """
+    levels = (optimum + TARGETS).astype(dtype)
+    levels = np.where(levels.astype(float) - optimum > TARGETS, np.nextafter(levels, -np.inf), levels)
+    return np.append(np.inf, np.where(np.finfo(dtype).eps * abs(optimum) < TARGETS, levels, -np.inf)).astype(dtype)
 
 
 def _problem_key(cell: Cell) -> Hashable:

@@ -6,7 +6,6 @@ from concurrent.futures import ThreadPoolExecutor
 
 from jqpso._engine.devices import Hardware, local_devices, slots
 from jqpso._engine.threads import in_parallel
-from jqpso._engine.tile import Tile
 from jqpso._sweep.jobs import TilePlan
 from jqpso._sweep.plan import Done, Plan
 from jqpso._sweep.runner import Outcome, Runner
@@ -30,7 +29,7 @@ class Local:
 
         def compile_for(tile: TilePlan) -> None:
             for device in () if tile.on_host else self._devices:
-                Tile(plan.jobs.tile_job(tile), device).wait()
+                plan.jobs.tile(tile, device).wait()
 
         def tiles() -> Iterator[TilePlan]:
             for i, (shape, _) in enumerate(shapes):

@@ -1,6 +1,7 @@
 """Plans a sweep: which cells share a compilation, and which runs share a tile."""
 
 import dataclasses
+import hashlib
 from collections.abc import Hashable, Iterator, Mapping
 
 import jax
@@ -13,12 +14,13 @@ from jqpso._engine.devices import Hardware, precision, swarm_bytes
 from jqpso._problem.problem import UserProblem
 from jqpso._problem.tracing.program import Traced
 from jqpso._sweep.jobs import Jobs, TilePlan
-from jqpso._sweep.spec.cells import Cell, algorithm_of
+from jqpso._sweep.spec.cells import Cell
 from jqpso._sweep.spec.expand import Spec
-from jqpso._sweep.spec.objectives import source_digest
-from jqpso._sweep.store.results import FORMAT, Manifest
+from jqpso._sweep.spec.objectives import Family, source_digest
+from jqpso._sweep.store.results import FORMAT, Manifest, records_targets
 
 Done = dict[str, np.ndarray]  # the indices of the stored runs, by cell
+_SUITE_WIDTH = 16  # on a CPU: a tile holds one function, of which a study has 15 runs, or 30 or 51
 
 
 def versions() -> dict[str, str]:
@@ -80,7 +82,7 @@ class Plan:
 
     def __init__(self, spec: Spec) -> None:
         header = spec.header
-        self.spec, self.jobs = spec, Jobs(header.model_copy(update={"grid": []}), spec.functions)
+        self.spec, self.jobs = spec, Jobs(header.model_copy(update={"grid": []}), spec.functions, spec.own)
         self.hardware: Hardware | None = None
         self.notices: dict[str, str] = {}
         shapes: dict[Hashable, Shape] = {}
@@ -91,15 +93,18 @@ class Plan:
             try:
                 size = settings.get("capacity") or settings["swarm_size"]
                 run_bytes = swarm_bytes(
-                    algorithm_of(settings), size, settings["dim"], header.dtype, settings["rotation"]
+                    self.jobs.algorithm(cell), size, settings["dim"], header.dtype, settings["rotation"]
                 )
                 problem = self.jobs.problem(cell)
                 job = self.jobs.job(cell, problem.on_host)
                 if ":" in name:
                     self._objectives[cell.id] = self._digest(name, problem)
+                elif name.startswith("cec"):  # whose data come from outside
+                    data = b"".join(leaf.tobytes() for leaf in jax.tree.leaves(job.problem.fun))
+                    self._objectives[cell.id] = hashlib.sha256(data).hexdigest()[:16]
             except (ValueError, TypeError) as error:
                 raise ValueError(f"{settings['algorithm']} on {name}: {error}") from None
-            if name not in self.notices and (notice := problem.notice()):
+            if name not in self.notices and (notice := problem.notice() or self._doubt_of_targets(cell)):
                 self.notices[name] = notice
             leaves, structure = jax.tree.flatten(job)
             key = (problem.on_host, structure, *((leaf.shape, leaf.dtype) for leaf in leaves))
@@ -123,6 +128,17 @@ class Plan:
             shape.width = hardware.tile_width(shape.run_bytes, runs, fixed=True)
             if hardware.platform != "cpu":
                 shape.width = next((stored[cell.id] for cell in shape.cells if cell.id in stored), shape.width)
+            elif isinstance(self.spec.functions[shape.cells[0].settings["function"]], Family):
+                shape.width = min(shape.width, _SUITE_WIDTH)
+
+    def _doubt_of_targets(self, cell: Cell) -> str | None:
+        if not records_targets(cell.settings):
+            return None
+        if (optimum := self.jobs.optimum(cell)) is None:
+            return f"The optimum of {cell.settings['function']} is not known, so its targets are values, not errors."
+        if optimum and self.spec.header.dtype == "float32" and not self.notices:
+            return "float32 cannot resolve the finest targets beside an optimum other than 0: they count as missed."
+        return None
 
     def _digest(self, name: str, problem: UserProblem) -> str:
         """Sum up a cell's objective: by its traced program, if that gives its values."""
@@ -150,13 +166,14 @@ class Plan:
                 "runs": cell.runs,
                 "tile_width": self.hardware and widths[cell.id],
                 "objective": self._objectives.get(cell.id),
+                "optimum": self.jobs.optimum(cell),
                 "settings": cell.settings,
             }
             for cell in self.spec.cells
         }
         return {
             "format": FORMAT,
-            **header.model_dump(include={"title", "study", "seed", "dtype", "history", "diversity"}),
+            **header.model_dump(include={"title", "study", "seed", "dtype", "history", "diversity", "control"}),
             "generator": GENERATOR,
             "versions": versions(),
             "device": self.hardware and {"platform": self.hardware.platform, "kind": self.hardware.kind},

@@ -74,8 +74,7 @@ class Runner:
             failure = None
             for cell, x in trials + [(cells[0], x) for x in points[1:3]]:
                 problem = self.jobs.problem(cell)
-                box = problem.core().init_box
-                x = np.asarray(box.lower + 0.4 * box.width) if x is None else x
+                x = problem.probe if x is None else x
                 assert problem.objective is not None
                 try:
                     with problem.objective.host.pool() as map_:
@@ -104,7 +103,7 @@ class Runner:
         problems = [self.jobs.problem(cell) for cell, _ in plan.shares]
         if any(problem.on_host for problem in problems):  # on a worker, it may be untraceable after all
             return dataclasses.replace(plan, on_host=True)
-        tile = Tile(self.jobs.tile_job(plan), device)
+        tile = self.jobs.tile(plan, device)
         try:
             tile.run(cancelled)
         except (jax.errors.JaxRuntimeError, ValueError):  # from a callback, which Python can blame on its own cell
@@ -172,10 +171,12 @@ def _rows(plan: TilePlan, tile: Tile, started: float) -> Rows:
         return np.array(array)[None] if plan.width == 1 else np.moveaxis(np.asarray(array), -1, 0)[: len(runs)].copy()
 
     columns = {"run": runs, "fun": by_run(state.best_fun), "nfev": by_run(state.nfev), "x": by_run(state.best_x)}
-    if every is not None:
-        # A run's curves stay at their last values from where it stopped.
-        last = -(-by_run(tile.progress.nit)[:, None] // every)
-        samples = np.minimum(np.arange(-(-int(state.iterations) // every) + 1), last)
-        for name, curve in tile.progress.history.items():
-            columns["history" if name == "fun" else f"history_{name}"] = np.take_along_axis(by_run(curve), samples, 1)
+    for name, curve in jax.tree.map(by_run, tile.progress.history).items():
+        if every is not None:  # a run's curves stay at their last values from where it stopped
+            last = -(-by_run(tile.progress.nit)[:, None] // every)
+            curve = np.take_along_axis(curve, np.minimum(np.arange(-(-int(state.iterations) // every) + 1), last), 1)
+        columns["history" if name == "fun" else f"history_{name}"] = curve
+    if state.hits is not None:
+        nfev, fun = by_run(state.hits.nfev), by_run(state.hits.fun)
+        columns |= {"first_fun": fun[:, 0], "hits": nfev[:, 1:], "hits_fun": np.where(nfev, fun, np.nan)[:, 1:]}
     return Rows([plan.shares[owner][0].id for owner in plan.owners], columns, time.monotonic() - started)

@@ -14,7 +14,7 @@ from jqpso._engine.devices import Hardware, local_devices
 from jqpso._sweep.jobs import TilePlan
 from jqpso._sweep.plan import versions
 from jqpso._sweep.runner import Outcome, Runner
-from jqpso._sweep.spec.objectives import local_modules
+from jqpso._sweep.spec.modules import local_modules
 
 _turns = itertools.count()
 _unpacking = threading.Lock()
@@ -46,12 +46,14 @@ def describe(device: str | None) -> tuple[str, Machine]:
 
 
 class Shipment(distributed.WorkerPlugin):
-    """A sweep's objectives with their data. The scheduler hands it once to every worker, present or to come."""
+    """A sweep's code and data. The scheduler hands it once to every worker, present or to come."""
 
     def __init__(self, runner: Runner) -> None:
         """Pickle a runner along with the code of the user's own modules."""
-        functions = runner.jobs.functions
-        modules = {module for name in functions if ":" in name for module in local_modules(functions[name])}
+        parts = [part for own in runner.jobs.own.values() for part in (own.algorithm.move, *own.algorithm.parts)]
+        code = {id(item): item for part in parts for item in (type(part), *vars(part).values()) if callable(item)}
+        functions = [function for name, function in runner.jobs.functions.items() if ":" in name]
+        modules = {module for item in (*functions, *code.values()) for module in local_modules(item)}
         with contextlib.ExitStack() as registered:
             for module in modules:
                 if module.__name__ not in cloudpickle.list_registry_pickle_by_value():
@@ -60,7 +62,7 @@ class Shipment(distributed.WorkerPlugin):
             try:
                 self._packed = cloudpickle.dumps(runner)
             except (TypeError, NotImplementedError, pickle.PicklingError) as error:
-                raise ValueError(f"The objective cannot be sent to the workers: {error}") from None
+                raise ValueError(f"The objective or the algorithm cannot be sent to the workers: {error}") from None
 
     @functools.cached_property
     def runner(self) -> Runner:

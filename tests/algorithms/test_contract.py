@@ -8,10 +8,10 @@ import pytest
 import jqpso
 from jqpso import parts
 
-from helpers import ALGORITHMS, bowl
+from helpers import ALGORITHMS, BASELINES, bowl
 
 MIXTURE = [parts.RandomWeights(), parts.ChaoticOffsets(), parts.QuadraticInterpolation()]
-EVERY = {name: getattr(jqpso, name)() for name in ALGORITHMS} | {
+EVERY = {name: getattr(jqpso, name)() for name in ALGORITHMS + BASELINES} | {
     "mixture": jqpso.qpso(parts=MIXTURE, order=5),
     "restarting_pso": jqpso.pso(restart=parts.Restart(patience=2, tolerance=0.5)),
 }
@@ -40,7 +40,9 @@ def test_it_lowers_for_accelerators_with_no_round_trip_and_full_precision(algori
     assert all("HIGHEST" in line for line in products)
 
 
-@pytest.mark.parametrize("name", [name for name in ALGORITHMS if "mutation" not in name or "adaptive" in name])
+@pytest.mark.parametrize(
+    "name", [name for name in ALGORITHMS + BASELINES if "mutation" not in name or "adaptive" in name]
+)
 def test_no_default_favours_the_origin(x64, name):
     def offset_of_best(centre):
         problem = jqpso.Problem(lambda x, c: bowl(x - c), jqpso.Box(centre - 3, centre + 4, dim=3), args=(centre,))

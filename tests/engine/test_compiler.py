@@ -38,3 +38,11 @@ def test_algorithms_that_start_alike_share_that_kernel(monkeypatch):
     for algorithm in ("qpso", "pso", "rrqpso"):
         jqpso.minimize(bowl, [(-1, 1)] * 2, algorithm=algorithm, iterations=2)
     assert sorted(request.kernel.__name__ for request, _ in compiler._executables) == [*["advance"] * 3, "begin"]
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("name", ["arctan", "arccos", "arcsin", "tanh", "exp", "expm1", "log", "log1p", "tan"])
+def test_the_tuning_options_change_no_elementary_function(x64, name, dtype):
+    x = np.linspace(0.05, 0.95, 1000, dtype=dtype)
+    kernel = compiler.compiled(lambda x: getattr(jax.numpy, name)(x), jax.devices()[0], x, quick=False)
+    np.testing.assert_allclose(kernel(x), getattr(np, name)(x), rtol=10 * np.finfo(dtype).eps)

@@ -40,7 +40,7 @@ every_function = pytest.mark.parametrize("name", TERMS)
 
 
 def test_all_functions_are_tested():
-    assert set(TERMS) == set(functions.__all__) - {"Function", "shifted", "rotated"}
+    assert set(TERMS) == set(functions.__all__) - {"Function", "shifted", "rotated", "bbob", "cec2017", "cec2022"}
 
 
 @every_function

@@ -8,6 +8,7 @@ import numpy as np
 import pydantic
 
 from jqpso._checks import as_typed, spelt, unknown
+from jqpso._functions.facts import SUITES
 from jqpso._sweep.store.results import Settings
 
 MAX_CELLS = 250_000
@@ -70,6 +71,8 @@ def _stretches(key: str, given: object) -> list[Range | Sequence[object]]:
         return [[given]]
     if isinstance(given, Mapping):
         return [validate(Range, respelt(given, Range.model_fields), f"In the range of {key}: ")]
+    if key == "function" and isinstance(given, str) and (suite := spelt(given, SUITES)) in SUITES:
+        return [[f"{suite}_f{number}" for number in SUITES[suite]]]
     if not isinstance(given, list | tuple | range | np.ndarray):
         return [[given]]
     if not len(given):

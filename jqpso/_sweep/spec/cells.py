@@ -9,7 +9,7 @@ import unicodedata
 
 import numpy as np
 
-from jqpso._algorithms.registry import BUILDERS, defaults
+from jqpso._algorithms.registry import BUILDERS, built, defaults
 from jqpso._checks import as_typed, count, flag, resolve
 from jqpso._core import types
 from jqpso._core.algorithm import Algorithm
@@ -17,15 +17,18 @@ from jqpso._core.box import Box
 from jqpso._core.problem import Problem
 from jqpso._core.types import DType
 from jqpso._engine.devices import swarm_bytes
-from jqpso._engine.job import DEFAULT_SWARM_SIZE, plan_effort
+from jqpso._engine.job import plan_effort
 from jqpso._functions.function import DEFAULT_SHIFT, Function
 from jqpso._problem.variables import read_bounds
-from jqpso._sweep.spec.objectives import parameters
-from jqpso._sweep.store.results import Settings
+from jqpso._sweep.spec.axes import TOGETHER
+from jqpso._sweep.spec.builders import REQUIRED, WHEN_GIVEN, Builder, Own, Tracer
+from jqpso._sweep.spec.objectives import Family, parameters
+from jqpso._sweep.store.methods import EFFORT
+from jqpso._sweep.store.results import Settings, is_result
 
 # What a grid can set besides the algorithms' options and the objective's `args`.
 _PLACE = ("lower", "upper", "bounds", "init_lower", "init_upper", "shift", "rotation", "instance")
-SETTINGS = ("algorithm", "function", "dim", "swarm_size", "iterations", "max_evaluations", "runs", "capacity", *_PLACE)
+SETTINGS = ("algorithm", "label", "function", "dim", *EFFORT, "runs", "capacity", *_PLACE, "targets", "optimum")
 SIZES = ("algorithm", "order", "restart", "swarm_size", "capacity", "dim", "bounds", "rotation")
 PROBLEM_SETTINGS = ("function", "dim", *_PLACE)
 
@@ -40,17 +43,12 @@ class Cell:
 
     def __str__(self) -> str:
         """Name the cell by its settings, less those of its algorithm's options that have their defaults."""
-        usual = defaults(self.settings["algorithm"]) | {"shift": 0, "rotation": False, "instance": 0}
+        usual = defaults(name) if (name := self.settings["algorithm"]) in BUILDERS else {}
+        usual = usual | {"shift": 0, "rotation": False, "instance": 0}
         usual |= {f"init_{side}": self.settings.get(side) for side in ("lower", "upper")}
         return ", ".join(
             f"{key}={value}" for key, value in self.settings.items() if key not in usual or usual[key] != value
         )
-
-
-def algorithm_of(settings: Settings) -> Algorithm:
-    """Build a cell's algorithm."""
-    name = settings["algorithm"]
-    return BUILDERS[name](**{option: settings[option] for option in defaults(name)})
 
 
 def boxes_of(settings: Settings, dtype: DType) -> tuple[Box, Box]:
@@ -81,10 +79,10 @@ def check_memory(given: Settings, dtype: DType) -> None:
     try:
         options = {key: given[key] for key in ("order", "restart") if key in given}
         algorithm = _sized_algorithm(given["algorithm"], **options)
-        size = count("swarm_size", given.get("swarm_size", DEFAULT_SWARM_SIZE))
+        dim = len(given["bounds"]) if "bounds" in given else count("dim", given["dim"])
+        size = count("swarm_size", given.get("swarm_size", algorithm.sizing(dim).usual))
         if algorithm.restart is None and algorithm.order == "sequential":
             size = count("capacity", given.get("capacity", size))
-        dim = len(given["bounds"]) if "bounds" in given else count("dim", given["dim"])
     except (KeyError, TypeError, ValueError):
         return
     swarm_bytes(algorithm, size, dim, dtype, given.get("rotation") is True)
@@ -95,32 +93,72 @@ def _sized_algorithm(name: str, **options: object) -> Algorithm:
     return BUILDERS[resolve("algorithm", name, BUILDERS)](**options)
 
 
-def make_cell(given: Settings, function: types.Function, runs: int) -> Cell:
-    """Make a cell of settings whose `algorithm` and `function` are proper names.
+def make_cell(given: Settings, builder: Builder, function: types.Function, tracer: Tracer) -> tuple[Cell, Own | None]:
+    """Make a cell of settings whose `algorithm` and `function` are proper names, and its algorithm if the user's.
 
     Options that the algorithm lacks, and arguments that the function lacks, are left out.
     """
     settings = {key: given[key] for key in ("algorithm", "function")} | _box(given, function)
-    options = {
-        option: _option(option, given.get(option, default), default)
-        for option, default in defaults(given["algorithm"]).items()
-    }
-    algorithm = algorithm_of(settings | options)
-    swarm_size = count("swarm_size", given.get("swarm_size", DEFAULT_SWARM_SIZE))
-    algorithm.check(swarm_size, settings["dim"])
+    options = _options(given, builder)
+    algorithm = built(builder.build, options)
+    swarm_size = algorithm.checked_size(given.get("swarm_size"), settings["dim"])
     iterations, budget = plan_effort(
         algorithm, settings["dim"], swarm_size, given.get("iterations"), given.get("max_evaluations")
     )
     settings |= {"swarm_size": swarm_size, "iterations": iterations}
     if budget is not None:
         settings["max_evaluations"] = budget
-    if "capacity" in given and algorithm.restart is None and algorithm.order == "sequential":
+    if (
+        "capacity" in given
+        and algorithm.restart is None
+        and algorithm.order == "sequential"
+        and not algorithm.is_uneven
+    ):
         settings["capacity"] = count("capacity", given["capacity"], least=swarm_size)
-    settings |= _placement(given) | options | _args(given, function)
+    settings |= _placement(given, function) | _targets(given, function) | options | _args(given, function)
+    own = None
+    if builder.is_own:
+        swarm_bytes(algorithm, swarm_size, settings["dim"], np.float32)
+        own = tracer(algorithm, settings["dim"], swarm_size)
+    # A user's code is part of what a cell is. An edit makes new cells, and leaves the old ones' runs aside.
     identity = json.dumps(
         {key: float(v) if type(v) is int and key[:5] != "args." else v for key, v in settings.items()}, sort_keys=True
     )
-    return Cell(hashlib.sha256(identity.encode()).hexdigest()[:16], settings, count("runs", given.get("runs", runs)))
+    if "label" in given:  # not part of that, so that a method can be renamed
+        settings["label"] = _label(given["label"])
+    return Cell(cell_id(identity + (own.identity if own else "")), settings, count("runs", given["runs"])), own
+
+
+def cell_id(identity: str) -> str:
+    """Return the short name of all that a cell is."""
+    return hashlib.sha256(identity.encode()).hexdigest()[:16]
+
+
+def _label(label: object) -> str:
+    if not isinstance(label, str) or not label.strip():
+        raise ValueError(f'label must be some text in quotes, such as "Ours", not {label!r}.')
+    return label
+
+
+def _options(given: Settings, builder: Builder) -> Settings:
+    if not builder.is_own:
+        return {name: _option(name, given.get(name, default), default) for name, default in builder.options.items()}
+    options = {name: given.get(name, default) for name, default in builder.options.items()}
+    if builder.takes_any:
+        options |= {key: value for key, value in given.items() if key not in SETTINGS and key[:5] != "args."}
+    options = {name: value for name, value in options.items() if value is not WHEN_GIVEN}
+    for name, value in options.items():
+        if name in (*SETTINGS, *TOGETHER, "args") or is_result(name):
+            raise ValueError(
+                f"{builder.name} has an option {name!r}, which means something else in a sweep: rename it."
+            )
+        if value is REQUIRED:
+            raise ValueError(f"{builder.name} needs a value for its option {name!r}.")
+        if isinstance(default := builder.options.get(name), bool):
+            flag(name, value)
+        elif value is not None and (isinstance(default, float) or not isinstance(value, bool | str)):
+            _number(name, value)
+    return options
 
 
 def _number(key: str, value: object) -> float:
@@ -138,7 +176,7 @@ def _box(given: Settings, function: types.Function) -> Settings:
         return {"dim": box.dim, "bounds": json.dumps(np.stack([box.lower, box.upper], 1).tolist()), **start}
     if "dim" not in given:
         raise ValueError("The key 'dim' is missing: give the number of variables, alone or in size.")
-    usual = {"lower": function.lower, "upper": function.upper} if isinstance(function, Function) else {}
+    usual = {"lower": function.lower, "upper": function.upper} if isinstance(function, Function | Family) else {}
     for key in {"lower", "upper"} - given.keys() - usual.keys():
         raise ValueError(f"The key {key!r} is missing: {given['function']} has no usual box, so give lower and upper.")
     lower, upper = (_number(key, (usual | given)[key]) for key in ("lower", "upper"))
@@ -148,7 +186,7 @@ def _box(given: Settings, function: types.Function) -> Settings:
     return {"dim": count("dim", given["dim"]), **sides, **start}
 
 
-def _placement(given: Settings) -> Settings:
+def _placement(given: Settings, function: types.Function) -> Settings:
     shift = given.get("shift", 0)
     shift = DEFAULT_SHIFT * shift if isinstance(shift, bool) else _number("shift", shift)
     if not 0 <= shift <= 1:
@@ -157,7 +195,22 @@ def _placement(given: Settings) -> Settings:
         flag("rotation", given.get("rotation", False)),
         count("instance", given.get("instance", 0), 0),
     )
-    return {"shift": shift, "rotation": rotation, "instance": instance if shift or rotation else 0}
+    if not isinstance(function, Family):
+        return {"shift": shift, "rotation": rotation, "instance": instance if shift or rotation else 0}
+    if shift or rotation:
+        raise ValueError(f"{function.name} is shifted and rotated as its suite defines: leave out shift and rotation.")
+    is_bbob = function.name.startswith("bbob")  # a CEC function has one instance
+    return {"shift": shift, "rotation": rotation, "instance": instance if is_bbob and "instance" in given else 1}
+
+
+def _targets(given: Settings, function: types.Function) -> Settings:
+    """Only what a spec adds is a setting: a suite always records its targets, and a test function knows its optimum."""
+    settings: Settings = {}
+    if flag("targets", given["targets"]) and not isinstance(function, Family):
+        settings["targets"] = True
+    if "optimum" in given and not isinstance(function, Function | Family):
+        settings["optimum"] = _number("optimum", given["optimum"])
+    return settings
 
 
 def _option(option: str, value: object, default: object) -> object:
@@ -172,7 +225,7 @@ def _option(option: str, value: object, default: object) -> object:
 
 
 def _args(given: Settings, function: types.Function) -> Settings:
-    own = {} if isinstance(function, Function) else parameters(function)
+    own = {} if isinstance(function, Function | Family) else parameters(function)
     args = {name: value for name, value in args_of(given).items() if own is None or name in own}
     for name, required in (own or {}).items():
         if required and name not in args:

@@ -5,20 +5,24 @@ import contextlib
 import dataclasses
 import functools
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 import pydantic
 
 from jqpso._algorithms.registry import BUILDERS, defaults
 from jqpso._checks import count, resolve, spelt, unknown
 from jqpso._core.types import DType, Function
 from jqpso._engine.devices import as_dtype
-from jqpso._sweep.spec import objectives
+from jqpso._functions.suites.member import Member
+from jqpso._sweep.spec import builders, objectives
 from jqpso._sweep.spec.axes import MAX_CELLS, TOGETHER, Grid, respelt, validate
-from jqpso._sweep.spec.cells import SETTINGS, SIZES, Cell, check_memory, make_cell
+from jqpso._sweep.spec.builders import Builder, Own, Tracer
+from jqpso._sweep.spec.cells import SETTINGS, SIZES, Cell, cell_id, check_memory, make_cell
 from jqpso._sweep.spec.reading import locate, read_toml
+from jqpso._sweep.store.methods import read_control
 from jqpso._sweep.store.results import STUDIES, Settings
 
 MAX_RUNS = 10**9
@@ -40,16 +44,24 @@ class Header(pydantic.BaseModel, extra="forbid"):
     dtype: Annotated[str, _checked(lambda dtype: as_dtype(spelt(dtype, ("float32", "float64"))).name)] = "float64"
     history: Annotated[Any, _checked(lambda n: n if isinstance(n, bool) else count("history", n))] = None
     diversity: pydantic.StrictBool = False
+    targets: pydantic.StrictBool = False
+    control: pydantic.StrictStr | None = None
     grid: Annotated[list[dict[Any, Any]], _checked(lambda grid: [grid] if isinstance(grid, Mapping) else grid)]
 
 
 @dataclasses.dataclass
 class Spec:
-    """A checked spec. `functions` holds the objectives by the names that the cells use."""
+    """A checked spec.
+
+    Attributes:
+        functions: The objectives, by the names that the cells use.
+        own: The user's own algorithms, by cell.
+    """
 
     header: Header
     cells: list[Cell]
     functions: dict[str, Function]
+    own: dict[str, Own] = dataclasses.field(default_factory=dict)
 
 
 def read_spec(spec: SpecLike, dtype: DType | None = None) -> Spec:
@@ -74,10 +86,10 @@ def read_spec(spec: SpecLike, dtype: DType | None = None) -> Spec:
     if result.header.diversity and result.header.history is False:
         raise ValueError("diversity is recorded with the history, so history cannot be false.")
 
-    grids = []
+    grids, maker = [], _Maker(result, folders)
     for number, table in enumerate(result.header.grid, 1):
         with _in_grid(number):
-            grids.append(_read_grid(table, known))
+            grids.append(_read_grid(table, (*known, *maker.options_in(table))))
     if (total := sum(grid.size for grid in grids)) > MAX_CELLS:
         raise ValueError(f"The spec has {total:,} cells; the limit is {MAX_CELLS:,}.")
     # The limits, and the ends of the axes, come before the slow work of making every cell. In a large spec the
@@ -90,17 +102,20 @@ def read_spec(spec: SpecLike, dtype: DType | None = None) -> Spec:
         _check_runs(sum(_runs_of(grid, result.header.runs) for grid in grids))
         for number, grid in enumerate(grids, 1):
             with _in_grid(number):
-                collections.deque(_cells_of(grid.ends() if grid.size > _FEW_CELLS else (), result, folders), 0)
+                collections.deque(map(maker.cell, grid.ends() if grid.size > _FEW_CELLS else ()), 0)
     cells: dict[str, Cell] = {}
     for number, grid in enumerate(grids, 1):
         with _in_grid(number):
-            own = list(_cells_of(grid, result, folders))
+            own = list(map(maker.cell, grid))
             _check_all_used(grid, own, result)
         for cell in own:
             if cell.id not in cells or cells[cell.id].runs < cell.runs:
                 cells[cell.id] = cell
     _check_runs(sum(cell.runs for cell in cells.values()))
     result.cells = list(cells.values())
+    result.own = {key: own for key, own in result.own.items() if key in cells}
+    if result.header.control is not None:
+        result.header.control = read_control(result.header.control, [cell.settings for cell in result.cells])
     return result
 
 
@@ -119,7 +134,7 @@ def _in_grid(number: int) -> Iterator[None]:
     try:
         yield
     except (ValueError, TypeError) as error:
-        raise ValueError(f"In grid {number}: {error}") from error.__cause__
+        raise ValueError(f"In grid {number}: {error}").with_traceback(error.__traceback__) from error.__cause__
 
 
 def _read_grid(table: Settings, known: tuple[str, ...]) -> Grid:
@@ -133,21 +148,60 @@ def _read_grid(table: Settings, known: tuple[str, ...]) -> Grid:
     raise ValueError(f"{message} A parameter of the objective is written args.{key}.")
 
 
-def _cells_of(grid: Iterable[Settings], spec: Spec, folders: list[Path]) -> Iterator[Cell]:
-    names: dict[str | int, str] = {}
-    for given in grid:
+class _Maker:
+    """Makes a spec's cells, and adds to it the objectives and algorithms that they name."""
+
+    def __init__(self, spec: Spec, folders: list[Path]) -> None:
+        self._spec, self._folders, self._tracer = spec, folders, Tracer(spec.header.dtype)
+        self._names: dict[str | int, str] = {}
+        self._builders: dict[str | int, Builder] = {}
+        self._labels: dict[str, str | None] = {}  # by cell
+        self._named: dict[str, str] = {}  # the cells of users' algorithms, by their settings
+
+    def options_in(self, table: object) -> list[str]:
+        """Return the options of the algorithms that a grid names, before it is known to be sound."""
+        if isinstance(table, list | tuple):
+            return [option for item in table for option in self.options_in(item)]
+        found: list[str] = []
+        table = respelt(table, ("algorithm", *TOGETHER)) if isinstance(table, Mapping) else {}
+        given = table.get("algorithm", [])
+        for builder in map(self._builder, given if isinstance(given, list | tuple | np.ndarray) else [given]):
+            found += [*builder.options, *(table.keys() - {*TOGETHER, "args"} if builder.takes_any else ())]
+        return found + self.options_in([table[key] for key in TOGETHER if key in table])
+
+    def cell(self, given: Settings) -> Cell:
+        """Make the cell of one combination of a grid's axes."""
         for key in {"algorithm", "function"} - given.keys():
             raise ValueError(f"The key {key!r} is missing.")
-        function = given["function"]
-        token = function if isinstance(function, str) else id(function)
-        if token not in names:
-            names[token], found = objectives.find(function, folders)
-            if spec.functions.setdefault(names[token], found) is not found:
-                raise ValueError(
-                    f"Two different functions are both named {names[token]!r}: give them names of their own."
-                )
-        given |= {"function": names[token], "algorithm": resolve("algorithm", given["algorithm"], BUILDERS)}
-        yield make_cell(given, spec.functions[names[token]], spec.header.runs)
+        header, builder, name = self._spec.header, self._builder(given["algorithm"]), self._function(given["function"])
+        function = self._spec.functions[name]
+        if isinstance(member := given["function"], Member) and isinstance(function, objectives.Family):
+            place = {"dim": len(member.x_opt), "instance": member.instance}
+            if place | given != given | place:
+                raise ValueError(f"This {name} has its own dim and instance: leave them out, or write {name!r}.")
+            given, function.made[place["dim"], place["instance"]] = given | place, member
+        given = {"runs": header.runs, "targets": header.targets} | given | {"function": name, "algorithm": builder.name}
+        cell, own = make_cell(given, builder, function, self._tracer)
+        if self._labels.setdefault(cell.id, label := cell.settings.get("label")) != label:  # one method, by two names
+            cell = dataclasses.replace(cell, id=cell_id(repr((cell.id, label))))
+        if own is not None:
+            if self._named.setdefault(repr(cell.settings), cell.id) != cell.id:
+                raise ValueError(f"Two different algorithms are both named {builder.name!r}: give each a label.")
+            self._spec.own[cell.id] = own
+        return cell
+
+    def _builder(self, given: object) -> Builder:
+        if (token := str(given) if isinstance(given, str) else id(given)) not in self._builders:
+            self._builders[token] = builders.find(given, self._folders)
+        return self._builders[token]
+
+    def _function(self, given: object) -> str:
+        if (token := given if isinstance(given, str) else id(given)) not in self._names:
+            name, found = objectives.find(given, self._folders)
+            if self._spec.functions.setdefault(name, found) is not found and not isinstance(found, objectives.Family):
+                raise ValueError(f"Two different functions are both named {name!r}: give them names of their own.")
+            self._names[token] = name
+        return self._names[token]
 
 
 def _check_all_used(grid: Grid, cells: list[Cell], spec: Spec) -> None:

@@ -2,27 +2,51 @@
 
 import ast
 import contextlib
-import functools
+import dataclasses
 import hashlib
-import importlib
 import inspect
 import linecache
-import sys
+import re
 import textwrap
-import types
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from jqpso._checks import resolve, unknown
+from jqpso._checks import resolve, spelt
 from jqpso._core.types import Function
+from jqpso._functions.facts import SUITES
 from jqpso._functions.standard import FUNCTIONS
-from jqpso._origins import origin
+from jqpso._functions.suites import member
+from jqpso._functions.suites.member import BOUNDS, Member
 from jqpso._problem.hosting import Host
+from jqpso._sweep.spec.modules import imported, innermost, local_modules, name_of
 
-_loaded: dict[str, tuple[Path, bytes]] = {}  # the modules that were run from a spec's folder, with their text
+_MEMBERS = [f"{suite}_f{number}" for suite, numbers in SUITES.items() for number in range(1, max(numbers) + 1)]
+
+
+@dataclasses.dataclass
+class Family:
+    """A suite's function in all its dimensions and instances. Those that are `made` go along to a cluster's workers."""
+
+    name: str
+    made: dict[tuple[int, int], Member] = dataclasses.field(default_factory=dict, compare=False)
+
+    @property
+    def upper(self) -> float:
+        """The usual upper bound."""
+        return BOUNDS[self.name.partition("_")[0]]
+
+    @property
+    def lower(self) -> float:
+        """The usual lower bound."""
+        return -self.upper
+
+    def __call__(self, dim: int, instance: int) -> Member:
+        if (dim, instance) not in self.made:
+            suite, _, number = self.name.partition("_f")
+            more = (instance,) if suite == "bbob" else ()
+            self.made[dim, instance] = getattr(member, suite)(int(number), dim, *more)
+        return self.made[dim, instance]
 
 
 def find(given: object, folders: list[Path]) -> tuple[str, Function]:
@@ -31,100 +55,20 @@ def find(given: object, folders: list[Path]) -> tuple[str, Function]:
         for name, function in FUNCTIONS.items():
             if given is function:
                 return name, function
-        inner = _innermost(given)
-        return f"{inner.__module__}:{getattr(inner, '__qualname__', type(inner).__qualname__)}", given
+        if isinstance(given, Member) and given.moved is None:
+            return given.name, Family(given.name)
+        return name_of(given), given
     if not isinstance(given, str) or ":" not in given:
         try:
-            name = resolve("function", given, FUNCTIONS)
+            if (name := spelt(re.sub(r"(?i)(?<=f)0+", "", str(given)), _MEMBERS)) not in _MEMBERS:
+                name = resolve("function", given, [*FUNCTIONS, *SUITES])
         except ValueError as error:
-            raise ValueError(f"{error} A function of your own is written 'my_module:my_function'.") from None
-        return name, FUNCTIONS[name]
-    module_name, _, attribute = (part.strip() for part in given.rpartition(":"))
-    module_name = module_name.removesuffix(".py")
-    try:
-        found: Any = _import(module_name, folders)
-    except Exception as error:
-        looked = (
-            f" Looked in {', '.join(map(str, folders))} and on Python's path." if isinstance(error, ImportError) else ""
-        )
-        raise ValueError(f"function {given!r}: importing {module_name} failed: {error!r}.{looked}") from error
-    for name in attribute.split("."):
-        if not callable(getattr(found, name, None)) and not (hasattr(found, name) and "." in attribute):
-            names = [name for name in dir(found) if not name.startswith("_") and callable(getattr(found, name))]
-            raise ValueError(unknown(f"function of {module_name}", name, names))
-        found = getattr(found, name)
-    return f"{module_name}:{attribute}", found
-
-
-def _import(name: str, folders: list[Path]) -> types.ModuleType:
-    """Import a module. One beside the spec is run again if it has been edited since."""
-    with _on_path(folders):
-        for file in (folder / f"{name}.py" for folder in folders):
-            if not file.is_file():
-                continue
-            source, known = (file.resolve(), file.read_bytes()), sys.modules.get(name)
-            if known is not None and _loaded.get(name, source) == source and _file(known) == source[0]:
-                return known
-            module = types.ModuleType(name)
-            module.__file__ = str(source[0])
-            if known is None or is_local(known):
-                sys.modules[name] = module
-            try:
-                exec(compile(source[1], source[0], "exec"), vars(module))
-            except BaseException:
-                if sys.modules.get(name) is module:
-                    del sys.modules[name]
-                raise
-            _loaded[name] = source
-            return module
-        importlib.invalidate_caches()
-        return importlib.import_module(name)
-
-
-@contextlib.contextmanager
-def _on_path(folders: list[Path]) -> Iterator[None]:
-    added = list(map(str, folders))
-    sys.path[:0] = added
-    try:
-        yield
-    finally:
-        for folder in added:
-            sys.path.remove(folder)
-
-
-def _file(module: types.ModuleType) -> Path | None:
-    file = getattr(module, "__file__", None)
-    return None if file is None else Path(file).resolve()
-
-
-def is_local(module: types.ModuleType) -> bool:
-    """Whether a module is the user's own, rather than an installed one or this package."""
-    file = _file(module)
-    return file is not None and file.suffix == ".py" and origin(str(file)) == "user"
-
-
-def local_modules(function: Function) -> list[types.ModuleType]:
-    """Return the user's own modules that a function's module is or draws on."""
-    found: dict[str, types.ModuleType] = {}
-
-    def visit(module: types.ModuleType | None) -> None:
-        if module is None or module.__name__ in found or not is_local(module):
-            return
-        found[module.__name__] = module
-        for value in list(vars(module).values()):
-            if inspect.ismodule(value):
-                visit(value)
-            elif inspect.isfunction(value) or inspect.isclass(value):
-                visit(sys.modules.get(value.__module__))
-
-    visit(sys.modules.get(_innermost(function).__module__))
-    return list(found.values())
-
-
-def _innermost(function: Function) -> Any:
-    while isinstance(function, Host | functools.partial):
-        function = function.fun if isinstance(function, Host) else function.func
-    return inspect.unwrap(function)
+            ranges = ", ".join(f"{suite}_f1 to {suite}_f{max(numbers)}" for suite, numbers in SUITES.items())
+            raise ValueError(
+                f"{error} The suites hold {ranges}. A function of your own is written 'my_module:my_function'."
+            ) from None
+        return name, Family(name) if name in _MEMBERS else FUNCTIONS[name]
+    return imported("function", given, folders)
 
 
 def parameters(function: Function) -> dict[str, bool] | None:
@@ -145,7 +89,7 @@ def source_digest(function: Function, program: str | None) -> str:
         program: Its traced form, which shows its helpers and data. Without one, the user's modules
             stand in for the helpers.
     """
-    inner = _innermost(function)
+    inner = innermost(function)
     pieces: list[object] = [program]
     for source in [
         inner if inspect.isroutine(inner) else type(inner),

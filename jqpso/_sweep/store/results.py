@@ -13,6 +13,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from jqpso._functions.facts import suite_of, usual_optimum
+
 FORMAT = 1
 MANIFEST = "manifest.json"
 PARTS = "runs"
@@ -22,6 +24,11 @@ STUDIES = ("random_weight", "diversity", "chaos", "quadratic", "linear")
 Manifest = dict[str, Any]  # as `docs/sweeps.md` describes it
 Settings = dict[str, Any]  # of a cell, by key
 
+_OPTIONAL: dict[str, pl.DataType] = {
+    "first_fun": pl.Float64(),
+    "hits": pl.List(pl.Int64),
+    "hits_fun": pl.List(pl.Float64),
+}
 _PART_NAME = re.compile(r"part-[0-9a-f]{20}\.parquet")
 
 
@@ -42,6 +49,17 @@ class Rows:
 def history_every(history: bool | int | None, iterations: int) -> int | None:
     """Return the iterations between two samples of a history, or None if there is none."""
     return max(1, -(-iterations // SAMPLES)) if history is None else int(history) or None
+
+
+def records_targets(settings: Settings) -> bool:
+    """Whether a cell's runs record their hitting times."""
+    return "targets" in settings or suite_of(settings["function"]) is not None
+
+
+def is_result(column: str) -> bool:
+    """Whether a name is taken by a column of the runs or of their summary."""
+    taken = "cell|run|fun|nfev|x|first_fun|mean|std|median|best|worst|failed|(error|history|hits)(_.*)?"
+    return re.fullmatch(taken, column) is not None
 
 
 def part_name(content: bytes) -> str:
@@ -99,11 +117,20 @@ def settings_table(cells: Manifest) -> pl.DataFrame:
     return pl.DataFrame(columns)
 
 
+def _scan(part: Path, columns: tuple[str, ...]) -> pl.LazyFrame:
+    rows = pl.scan_parquet(part, glob=False, hive_partitioning=False)
+    if (optional := _OPTIONAL.keys() & columns) and not optional <= set(rows.collect_schema()):
+        rows = rows.with_columns(pl.lit(None, _OPTIONAL[name]).alias(name) for name in optional)
+    return rows.select("cell", "run", *columns)
+
+
 class Results:
     """A stored sweep.
 
     Attributes:
         cells: One row for each cell of the latest spec, in its order: `cell` and the settings.
+        settings: The same, by cell.
+        optima: Each cell's lowest value, or None where it is not known.
     """
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
@@ -115,7 +142,14 @@ class Results:
         current = {key: cell for key, cell in self.manifest["cells"].items() if cell["runs"]}
         self.cells = settings_table(current)
         self.planned_runs = sum(cell["runs"] for cell in current.values())
+        self.settings = {key: cell["settings"] for key, cell in current.items()}
+        self.optima = {
+            key: cell["optimum"] if "optimum" in cell else usual_optimum(cell["settings"])
+            for key, cell in current.items()
+        }
+        self.has_targets = any(map(records_targets, self.settings.values()))
         self._wanted = pl.DataFrame({"cell": list(current), "runs": [cell["runs"] for cell in current.values()]})
+        self._wanted = self._wanted.with_columns(optimum=pl.Series(list(self.optima.values()), dtype=pl.Float64))
 
     @functools.cached_property
     def has_runs(self) -> bool:
@@ -130,21 +164,25 @@ class Results:
         return ["history", "history_nfev", "history_diversity"][: 2 + self.manifest["diversity"]]
 
     def runs(self, *columns: str, where: pl.Expr | None = None) -> pl.DataFrame:
-        """Return `cell`, `run` and some columns of the spec's stored runs, in order."""
+        """Return `cell`, `run` and some columns of the spec's stored runs, in order.
+
+        With `fun` comes `error`. Columns that a run did not record are null.
+        """
         if not self._parts:
             raise ValueError(f"{self.folder} holds no finished run yet.")
         wanted = self._wanted.with_row_index("position")
         # Part by part, so that memory goes with what is asked for.
-        parts = (
-            pl.scan_parquet(part, glob=False, hive_partitioning=False).select("cell", "run", *columns)
-            for part in self._parts
-        )
+        parts = (_scan(part, columns) for part in self._parts)
         rows = pl.concat(part if where is None else part.filter(where) for part in parts).collect()
         rows = rows.join(wanted, on="cell").filter(pl.col("run") < pl.col("runs"))
-        return rows.unique(["position", "run"]).sort("position", "run").drop("position", "runs")
+        rows = rows.with_columns(error=pl.col("fun") - pl.col("optimum")) if "fun" in columns else rows
+        return rows.unique(["position", "run"]).sort("position", "run").drop("position", "runs", "optimum")
 
     def table(self) -> pl.DataFrame:
         """Return one row a run, with its settings. Curves come along if the spec asked for them."""
         asked = self.manifest["history"] or self.manifest["diversity"]
-        runs = self.runs("fun", "nfev", "x", *(self.history_columns if asked else ()))
-        return self.cells.join(runs, on="cell", maintain_order="right").drop("cell")
+        runs = self.runs("fun", "nfev", "x", *(self.history_columns if asked else ()), *["hits"] * self.has_targets)
+        runs = runs if any(optimum is not None for optimum in self.optima.values()) else runs.drop("error")
+        cells = self.cells
+        cells = cells.with_columns(pl.coalesce("label", "algorithm")) if "label" in cells.columns else cells
+        return cells.join(runs, on="cell", maintain_order="right").drop("cell")

@@ -159,8 +159,10 @@ class Writer:
             return
         alike = collections.defaultdict(list)
         for rows in waiting:
-            alike[tuple(column.shape[1:] for column in rows.columns.values())].append(rows)
-        table = pl.concat(map(_table, alike.values())).join(self._settings, on="cell", maintain_order="left")
+            alike[tuple((name, column.shape[1:]) for name, column in rows.columns.items())].append(rows)
+        table = pl.concat(map(_table, alike.values()), how="diagonal").join(
+            self._settings, on="cell", maintain_order="left"
+        )
         buffer = io.BytesIO()
         table.write_parquet(buffer)
         self._hold()
@@ -172,5 +174,6 @@ def _table(alike: list[Rows]) -> pl.DataFrame:
     for name in alike[0].columns:
         array = np.concatenate([rows.columns[name] for rows in alike])
         column = pl.Series(name, array.astype(np.float64 if array.dtype.kind == "f" else np.int64))
-        columns.append(column if array.ndim == 1 else column.arr.to_list())
+        column = column if array.ndim == 1 else column.arr.to_list()
+        columns.append(column.list.eval(pl.element().replace(0, None)) if name == "hits" else column)
     return pl.DataFrame(columns)

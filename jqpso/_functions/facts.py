@@ -1,0 +1,70 @@
+"""What is known of the test functions, for those who read results without JAX."""
+
+import json
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+TARGETS = 10.0 ** (np.arange(10, -41, -1) / 5)  # the 51 errors whose hitting times are recorded
+SUITES = {"bbob": range(1, 25), "cec2017": (1, *range(3, 31)), "cec2022": range(1, 13)}  # CEC 2017 withdrew F2
+BBOB_GROUPS = {
+    "separable": range(1, 6),
+    "moderately conditioned": range(6, 10),
+    "ill-conditioned": range(10, 15),
+    "multimodal, with global structure": range(15, 20),
+    "multimodal, with weak structure": range(20, 25),
+}
+
+_SCHWEFEL_X = 420.96874635998205  # where x sin √x peaks
+_SCHWEFEL_PEAK = 418.9828872724337
+
+
+class Facts(NamedTuple):
+    """One of the papers' functions. Its usual box is `[-bound, bound]` in each coordinate."""
+
+    bound: float
+    optimum_coordinate: float = 0.0
+    optimum_per_dim: float = 0.0
+    noisy: bool = False
+    falls_outside: bool = False  # whether it has lower values outside its usual box
+
+
+FACTS = {
+    "sphere": Facts(100.0),
+    "rosenbrock": Facts(30.0, optimum_coordinate=1.0),
+    "rastrigin": Facts(5.12),
+    "griewank": Facts(600.0),
+    "ackley": Facts(32.0),
+    "schwefel": Facts(500.0, _SCHWEFEL_X, 418.9829 - _SCHWEFEL_PEAK, falls_outside=True),
+    "schwefel_2_26": Facts(500.0, _SCHWEFEL_X, -_SCHWEFEL_PEAK, falls_outside=True),
+    "schaffer_f6": Facts(100.0),
+    "noisy_quartic": Facts(1.28, noisy=True),
+    "schwefel_2_21": Facts(100.0),
+    "step": Facts(100.0),
+    "schwefel_2_22": Facts(10.0),
+    "schwefel_1_2": Facts(100.0),
+}
+
+
+def suite_of(function: str) -> tuple[str, int] | None:
+    """Return the suite and the number that a name such as `bbob_f15` stands for."""
+    found = re.fullmatch(rf"({'|'.join(SUITES)})_f(\d+)", function)
+    return found and (found[1], int(found[2]))
+
+
+def sides(settings: Mapping[str, Any]) -> np.ndarray:
+    """Return the lower and the upper bounds of a cell, `[2, dim]` or `[2, 1]`."""
+    pairs = json.loads(settings["bounds"]) if "bounds" in settings else [(settings["lower"], settings["upper"])]
+    return np.transpose(pairs)
+
+
+def usual_optimum(settings: Mapping[str, Any]) -> float | None:
+    """Return the lowest value in a cell's box, if its function is one of the papers' and that value is known."""
+    if (facts := FACTS.get(settings["function"])) is None:
+        return None
+    lower, upper = sides(settings)
+    is_walled = settings["shift"] or settings["rotation"] or max(-lower.min(), upper.max()) <= facts.bound
+    is_known = lower.max() <= facts.optimum_coordinate <= upper.min() and (is_walled or not facts.falls_outside)
+    return facts.optimum_per_dim * settings["dim"] if is_known else None
