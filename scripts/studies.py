@@ -53,7 +53,7 @@ def against_qpso(runs: pl.DataFrame, algorithm: str, problem: list[str]) -> str:
     """Count the problems on which an algorithm is significantly better than QPSO, level with it and worse."""
     own, qpso = (runs.filter(algorithm=name).select(*problem, "run", "fun") for name in (algorithm, "qpso"))
     pairs = own.join(qpso, on=[*problem, "run"]).group_by(problem).agg(gap=pl.col("fun_right") - pl.col("fun"))
-    p_values, effects = signed_rank(np.array(pairs["gap"].to_list()))
+    p_values, effects = np.transpose([signed_rank(gaps.to_numpy()) for gaps in pairs["gap"]])
     outcomes = np.sign(effects) * (holm(p_values) < LEVEL)
     return " / ".join(str((outcomes == outcome).sum()) for outcome in (1, 0, -1))
 

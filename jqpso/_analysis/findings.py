@@ -1,39 +1,54 @@
 """All that is derived from a stored sweep."""
 
+import collections
 import functools
+from collections.abc import Callable
 
 import polars as pl
 
 from jqpso._analysis.comparisons import Comparison, comparisons_of
 from jqpso._analysis.published import compare, papers_statistics
-from jqpso._analysis.statistics import LEVEL, mean_ranks, rank_tests
+from jqpso._analysis.runtimes import Runtimes
 from jqpso._analysis.summary import summarise
+from jqpso._analysis.verdicts import OUTCOMES, Standing, Test, rank_tests
+from jqpso._sweep.store.derived import tables_of
 from jqpso._sweep.store.results import Results
 
 
 class Findings:
-    """The analysis of a sweep. Only the runs' final values are held in memory."""
+    """The analysis of a sweep. The runs' points and curves are not held in memory."""
 
     def __init__(self, results: Results) -> None:
         runs = results.runs("fun", "nfev")
-        self.results, self.study = results, results.manifest["study"]
+        self.results, self.study, self.control = results, results.manifest["study"], results.manifest.get("control")
         self.summary = summarise(results, runs)
-        self.comparisons: list[Comparison] = comparisons_of(self.summary, runs)
+        self.comparisons: list[Comparison] = comparisons_of(results, runs)
 
     @functools.cached_property
-    def tests(self) -> pl.DataFrame:
-        """The rank tests of each problem's best method against the others."""
-        return rank_tests(self.comparisons)
+    def tests(self) -> dict[tuple[str, str], Test]:
+        """The rank tests, by their problem and their other method."""
+        return {
+            (t.problem, t.other): t for comparison in self.comparisons for t in rank_tests(comparison, self.control)
+        }
 
     @functools.cached_property
-    def level_with_best(self) -> set[tuple[str, str]]:
-        """The problems and methods whose difference from the best is not significant."""
-        return set(self.tests.filter(pl.col("p_holm") >= LEVEL).select("problem", "other").iter_rows())
+    def record(self) -> dict[str, dict[str, list[str]]]:
+        """Against each other method, the problems on which the control wins, ties and loses."""
+        record: dict[str, dict[str, list[str]]] = collections.defaultdict(lambda: {key: [] for key in OUTCOMES})
+        for test in self.tests.values() if self.control is not None else ():
+            record[test.other][test.outcome].append(test.problem)
+        return record
 
-    @property
-    def mean_ranks(self) -> tuple[pl.DataFrame, int, float | None]:
-        """The methods' mean ranks, the number of problems, and the p-value of Friedman's test."""
-        return mean_ranks(self.comparisons)
+    @functools.cached_property
+    def standing(self) -> Standing | None:
+        """The mean ranks, if methods were compared."""
+        return Standing.of(self.comparisons)
+
+    @functools.cached_property
+    def runtimes(self) -> Runtimes | None:
+        """The hitting times, if any run recorded them."""
+        runtimes = Runtimes(self.results, self.comparisons) if self.results.has_targets else None
+        return runtimes if runtimes and runtimes.comparisons else None
 
     @functools.cached_property
     def published(self) -> pl.DataFrame:
@@ -46,7 +61,26 @@ class Findings:
         return papers_statistics(self.study, self.published)
 
     @property
+    def tests_table(self) -> pl.DataFrame:
+        """The tests, whose first method is in the column `control` or `best`."""
+        table = pl.DataFrame(list(self.tests.values()), Test.__annotations__, orient="row")
+        return table.rename({"first": "best" if self.control is None else "control"})
+
+    @property
+    def wins_table(self) -> pl.DataFrame:
+        """The counts of the control's record."""
+        rows = [(self.control, other, *map(len, own.values())) for other, own in self.record.items()]
+        return pl.DataFrame(rows, {"control": str, "other": str, "wins": int, "ties": int, "losses": int}, orient="row")
+
+    @property
     def tables(self) -> dict[str, pl.DataFrame]:
         """What is stored as CSV files, by name."""
-        tables = {"summary": self.summary.drop("cell"), "tests": self.tests}
-        return tables | ({"comparison": self.published, "statistics": self.papers_statistics} if self.study else {})
+        makers: dict[str, Callable[[], pl.DataFrame | None]] = {
+            "summary.csv": lambda: self.summary.drop("cell"),
+            "tests.csv": lambda: self.tests_table,
+            "wins.csv": lambda: self.wins_table,
+            "ert.csv": lambda: self.runtimes.table() if self.runtimes else None,
+            "comparison.csv": lambda: self.published,
+            "statistics.csv": lambda: self.papers_statistics,
+        }
+        return {name: table for name in tables_of(self.results.manifest) if (table := makers[name]()) is not None}

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 import polars as pl
-from scipy import stats
 
 from jqpso._analysis.comparisons import Comparison, Entry
 from jqpso._analysis.statistics import bootstrap_interval
@@ -115,6 +114,8 @@ def _t_tests(study: str, cells: pl.DataFrame) -> list[Row]:
     """The papers' unpaired t-tests of their variant against each other column. Positive favours the variant."""
     if study not in ("quadratic", "linear"):
         return []
+    from scipy import stats
+
     own = cells.filter(pl.col("algorithm") == _VARIANTS[study])
     pairs = cells.filter(pl.col("algorithm") != _VARIANTS[study]).join(own, on=["table", *SIZE], maintain_order="left")
     rows = []

@@ -1,110 +1,95 @@
-"""Rank tests, effect sizes and intervals.
+"""Rank tests, effect sizes and intervals. They hold their level with ties, and with few runs or problems."""
 
-Runs of equal index share a random stream, and so start from the same swarm. The tests are therefore paired.
-"""
-
-import collections
+import functools
+import math
 
 import numpy as np
-import polars as pl
-from scipy import stats
-
-from jqpso._analysis.comparisons import Comparison, Entry
-from jqpso._analysis.summary import Row
 
 LEVEL = 0.05
-_TEST_COLUMNS = {
-    **dict.fromkeys(("problem", "best", "other"), pl.String),
-    "pairs": pl.Int64,
-    **dict.fromkeys(("p", "p_holm", "effect"), pl.Float64),
-}
+_MOST_EXACT = 200  # pairs
+_SHUFFLED_RANKS = 2 * 10**7  # in all of a permutation test's tables
 
 
-def holm(p_values: np.ndarray) -> np.ndarray:
-    """Adjust p-values by Holm's step-down method."""
+def midranks(values: np.ndarray) -> np.ndarray:
+    """Rank from 1, with the mean rank for values that tie."""
+    ordered = np.sort(values)
+    return (ordered.searchsorted(values, "left") + ordered.searchsorted(values, "right") + 1) / 2
+
+
+def holm(p_values: np.ndarray, family: int | None = None) -> np.ndarray:
+    """Adjust p-values by Holm's step-down method. They may have been picked from a larger `family` of tests."""
     order = np.argsort(p_values)
     adjusted = np.empty(len(order))
-    adjusted[order] = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
+    adjusted[order] = np.maximum.accumulate(p_values[order] * ((family or len(order)) - np.arange(len(order))))
     return np.minimum(adjusted, 1)
 
 
-def differences(first: Entry, second: Entry) -> np.ndarray:
-    """Return second minus first for the runs that both have. Two failed runs are a tie."""
-    _, i, j = np.intersect1d(first.runs, second.runs, assume_unique=True, return_indices=True)
-    with np.errstate(invalid="ignore", over="ignore"):
-        return np.nan_to_num(second.values[j] - first.values[i], nan=0.0)
+@functools.lru_cache(256)
+def _distribution(weights: tuple[int, ...]) -> np.ndarray:
+    """Return the distribution function of the sum of some weights, each of which is in it by the toss of a coin."""
+    chances = np.zeros(sum(weights) // 2 + 1)
+    chances[0] = 1
+    for weight in weights:
+        chances[weight:] += chances[: max(len(chances) - weight, 0)].copy()
+    return np.cumsum(chances) / 2.0 ** len(weights)
 
 
-def signed_rank(gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Test each row of paired differences `[test, pair]` by Wilcoxon's signed ranks, two-sided.
+def signed_rank(gaps: np.ndarray) -> tuple[float, float]:
+    """Test paired differences by Wilcoxon's signed ranks, two-sided. Zeros are dropped.
 
-    Returns:
-        The p-values, and the rank-biserial correlations: 1 if all differences are positive, -1 if negative.
-    """
-    ranks = stats.rankdata(np.abs(gaps), axis=1) - (gaps == 0).sum(1, keepdims=True)
-    ranks = np.where(gaps == 0, 0, ranks)
-    effect = (np.sign(gaps) * ranks).sum(1) / np.maximum(ranks.sum(1), 1)
-    p_values, untied = np.ones(len(gaps)), (gaps != 0).sum(1)
-    for n in np.unique(untied[untied > 0]):  # zeros are dropped, so rows are tested in groups of one length
-        rows = untied == n
-        kept = (np.sign(gaps) * ranks)[rows][gaps[rows] != 0].reshape(-1, n)
-        p_values[rows] = stats.wilcoxon(kept, axis=1, method="exact" if n <= 25 else "asymptotic").pvalue
-    return p_values, effect
-
-
-def rank_tests(comparisons: list[Comparison]) -> pl.DataFrame:
-    """Test the method with the best mean against each other one, with Holm's correction within a problem."""
-    rows: list[Row] = []
-    by_length = collections.defaultdict(list)
-    for comparison in comparisons:
-        best, *others = comparison.ranking
-        for other in others:
-            if len(gaps := differences(best, other)):
-                rows.append(
-                    {"problem": comparison.name, "best": best.method, "other": other.method, "pairs": len(gaps)}
-                )
-                by_length[len(gaps)].append((rows[-1], gaps))
-    for tests in by_length.values():
-        for (row, _), p, effect in zip(tests, *signed_rank(np.stack([gaps for _, gaps in tests])), strict=True):
-            row |= {"p": float(p), "effect": float(effect)}
-    families = collections.defaultdict(list)
-    for row in rows:
-        families[row["problem"]].append(row)
-    for family in families.values():
-        for row, p in zip(family, holm(np.array([row["p"] for row in family])), strict=True):
-            row["p_holm"] = float(p)
-    return pl.DataFrame(rows, schema=_TEST_COLUMNS)
-
-
-def mean_ranks(comparisons: list[Comparison]) -> tuple[pl.DataFrame, int, float | None]:
-    """Rank the methods by their means, over the largest set of problems that had the same methods.
+    The p-value counts the assignments of signs to the ranks as they are, ties included. Past 200 pairs it comes
+    from the normal distribution, with corrections for ties and continuity.
 
     Returns:
-        Each method's mean rank and how often it is best and worst; the number of problems; and the p-value
-        of Friedman's test, if there are enough of both.
+        The p-value, and the rank-biserial correlation: 1 if all differences are positive, -1 if negative.
     """
-    fields = collections.defaultdict(list)
-    for comparison in comparisons:
-        means = {entry.method: entry.row["mean"] for entry in comparison.entries}
-        fields[tuple(sorted(means))].append([means[method] for method in sorted(means)])
-    methods, table = max(fields.items(), key=lambda field: (len(field[0]) > 1, len(field[1]), len(field[0])))
-    ranks = stats.rankdata(np.nan_to_num(table, nan=np.inf), axis=1)
-    differ = ranks.min(1, keepdims=True) < ranks.max(1, keepdims=True)
-    summary = pl.DataFrame(
-        {
-            "method": methods,
-            "mean_rank": ranks.mean(0),
-            "best": (differ & (ranks == ranks.min(1, keepdims=True))).sum(0),
-            "worst": (differ & (ranks == ranks.max(1, keepdims=True))).sum(0),
-        }
+    if not len(gaps := gaps[gaps != 0]):
+        return 1.0, 0.0
+    weights = (2 * midranks(np.abs(gaps))).astype(int)
+    weights //= np.gcd.reduce(weights)
+    whole, positive = weights.sum(), weights[gaps > 0].sum()
+    smaller = min(positive, whole - positive)
+    if len(gaps) <= _MOST_EXACT:
+        p = 2 * _distribution(tuple(np.sort(weights).tolist()))[smaller]
+    else:
+        p = math.erfc((whole / 2 - smaller - 0.5) / np.sqrt((weights.astype(float) ** 2).sum() / 2))
+    return min(float(p), 1.0), float(2 * positive / whole - 1)
+
+
+def friedman(ranks: np.ndarray) -> float:
+    """Return the p-value of Friedman's test on `ranks [problem, method]`, by shuffling each problem's ranks.
+
+    The usual χ² approximation needs many problems and methods. The shuffles are seeded.
+    """
+    shuffles = int(np.clip(_SHUFFLED_RANKS // ranks.size, 199, 9999))
+    rng, seen, at_least = np.random.default_rng(0), (ranks.sum(0) ** 2).sum(), 1
+    for some in np.array_split(range(shuffles), 1 + shuffles * ranks.size // 10**6):
+        sums = rng.permuted(np.broadcast_to(ranks, (len(some), *ranks.shape)), axis=2).sum(1)
+        at_least += ((sums**2).sum(1) >= seen).sum()
+    return float(at_least / (shuffles + 1))
+
+
+def critical_difference(problems: int, methods: int) -> float:
+    """Return Nemenyi's: mean ranks that are further apart differ at `LEVEL` (Demšar, 2006)."""
+    # The distribution of the range of normal draws, on a grid: importing SciPy's would take most of a second.
+    step = 0.01
+    x = np.arange(-8, 20, step)
+    density, below = (
+        np.exp(-(x**2) / 2) / math.sqrt(2 * math.pi),
+        np.array([math.erfc(-v / math.sqrt(2)) / 2 for v in x]),
     )
-    testable = len(methods) > 2 and len(ranks) > 1 and differ.any()
-    p_value = float(stats.friedmanchisquare(*ranks.T).pvalue) if testable else None
-    return summary.sort("mean_rank", maintain_order=True), len(ranks), p_value
+    within = [
+        methods * step * density[:1600] @ (below[i : i + 1600] - below[:1600]) ** (methods - 1) for i in range(1200)
+    ]
+    return float(
+        np.interp(1 - LEVEL, within, step * np.arange(1200)) * math.sqrt(methods * (methods + 1) / (12 * problems))
+    )
 
 
 def bootstrap_interval(values: np.ndarray) -> tuple[float, float]:
     """Return a 95% percentile bootstrap interval of the mean, from 2,000 seeded resamples."""
+    from scipy import stats
+
     if len(values) < 2 or not np.isfinite(values).all():
         return float(values.min()), float(values.max())
     with np.errstate(over="ignore", under="ignore"):

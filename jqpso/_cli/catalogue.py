@@ -6,11 +6,13 @@ from rich import box
 from rich.table import Table
 
 from jqpso._algorithms.registry import BUILDERS, defaults
-from jqpso._analysis.summary import show as show_value
 from jqpso._checks import resolve
 from jqpso._cli.display import output
+from jqpso._functions.facts import SUITES
 from jqpso._functions.standard import FUNCTIONS
+from jqpso._functions.suites.member import BOUNDS
 from jqpso._sweep.spec.reading import experiments, read_toml
+from jqpso._sweep.store.methods import show as show_value
 
 
 def _table(*columns: str) -> Table:
@@ -40,6 +42,8 @@ def _functions() -> None:
     table = _table("function", "box", "formula")
     for name, function in FUNCTIONS.items():
         table.add_row(name, f"±{function.upper:g}", function.formula.__doc__)
+    for suite, numbers in SUITES.items():
+        table.add_row(suite, f"±{BOUNDS[suite]:g}", f"a suite of {len(numbers)}: {suite}_f1 to {suite}_f{max(numbers)}")
     output.print(table)
 
 

@@ -81,23 +81,32 @@ def print_table(table: Table) -> None:
 
 def findings(findings: "Findings") -> None:
     """Show the summary, and where the rest is."""
-    from jqpso._analysis.comparisons import problem_columns
-    from jqpso._analysis.summary import show
+    from jqpso._analysis.comparisons import caveat
+    from jqpso._report.answer import answer, quantity
     from jqpso._report.tables import number
+    from jqpso._sweep.store.methods import show
 
-    columns, statistics = problem_columns(findings.summary), ("mean", "std", "median", "best")
-    table = Table(*columns, "method", box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-    for statistic in statistics:
+    comparisons, statistics = findings.comparisons, ("mean", "std", "median", "best")
+    unfair = caveat(comparisons)
+    table = Table(*comparisons[0].problem, "method", box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for statistic in (*statistics, *["evaluations"] * bool(unfair)):
         table.add_column(statistic, justify="right")
-    for comparison in findings.comparisons:
-        ranking = comparison.ranking
-        for i, entry in enumerate(ranking[: _MOST_ROWS - table.row_count]):
-            problem = [show(entry.row[column]) if i == 0 else "" for column in columns]
+    for comparison in comparisons:
+        for i, entry in enumerate(comparison.ranking[: _MOST_ROWS - table.row_count]):
+            problem = [show(value) if i == 0 else "" for value in comparison.problem.values()]
             texts = (*problem, entry.method, *(number(entry.row[statistic]) for statistic in statistics))
-            table.add_row(*map(Text, texts), style="bold" if i == 0 and len(ranking) > 1 else None)
+            spent = [f"{entry.row['nfev']:,.0f}"] * bool(unfair)
+            table.add_row(
+                *map(Text, (*texts, *spent)), style="bold" if i == 0 and len(comparison.entries) > 1 else None
+            )
     print_table(table)
-    if (more := len(findings.summary) - table.row_count) > 0:
-        output.print(f"... and {more:,} more cells in summary.csv.")
+    more = sum(len(comparison.entries) for comparison in comparisons) - table.row_count
+    output.print(
+        f"These are of the {quantity(comparisons)}."
+        + f" {more:,} more rows are left out: see summary.csv." * (more > 0)
+    )
+    for sentence in filter(None, [unfair and f"Warning: {unfair}", *answer(findings)]):
+        output.print(sentence, soft_wrap=True)
     if failed := findings.summary["failed"].sum():
         warn(f"{failed:,} runs saw no finite value: the objective was NaN or infinite at every point they tried.")
     if findings.study:

@@ -27,7 +27,7 @@ app = typer.Typer(
 )
 
 Export = Annotated[
-    bool, typer.Option("--export", help="Also write the tables as Markdown and LaTeX, and the figures as PNG and PDF.")
+    bool, typer.Option("--export", help="Also write the tables, the figures, and logs for IOHanalyzer and cocopp.")
 ]
 
 
@@ -83,8 +83,7 @@ def _keep_compilations(wanted: bool) -> None:
 
 def _import_report() -> None:
     """Load the report's libraries while the kernels compile and run, which needs no interpreter."""
-    # JAX imports the first too, and two threads must not enter SciPy's circle of imports from different sides.
-    for name in ("scipy.linalg", "jqpso._report.page"):
+    for name in ("scipy.linalg", "jqpso._report.page"):  # JAX imports the first when it lowers a kernel
         importlib.import_module(name)
 
 

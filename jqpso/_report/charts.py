@@ -7,14 +7,20 @@ from typing import TypeVar
 import numpy as np
 import polars as pl
 
-from jqpso._analysis.comparisons import Comparison, Entry
+from jqpso._analysis.comparisons import Comparison, Entry, by_suite, caveat
 from jqpso._analysis.findings import Findings
-from jqpso._analysis.summary import is_problem, label, settings_of, telling
+from jqpso._analysis.statistics import LEVEL
+from jqpso._analysis.summary import settings_of, telling
+from jqpso._functions.facts import BBOB_GROUPS, TARGETS, suite_of
 from jqpso._report import plots
-from jqpso._report.plots import Chart, Panel
+from jqpso._report.answer import plural, quantity
+from jqpso._report.canvas import Chart, Looks, looks_of
+from jqpso._report.plots import Panel
+from jqpso._sweep.store.methods import describe, is_option
 
 _MOST_PANELS = 12
-_MOST_METHODS = 8
+_MOST_METHODS, _MOST_RANKED = 8, 16
+_MOST_SUITES = 6  # in their dimensions, with figures by group and by function
 _MOST_RUNS = 200  # of a cell, behind a curve
 
 T = TypeVar("T")
@@ -25,9 +31,9 @@ def _sample(items: list[T], most: int) -> list[T]:
     return [items[i] for i in sorted({round(i) for i in np.linspace(len(items) - 1, 0, min(most, len(items)))})]
 
 
-def _shown(comparisons: list[Comparison]) -> list[tuple[str, list[Entry]]]:
+def _shown(findings: Findings) -> list[tuple[Comparison, list[Entry]]]:
     """Return some problems of each function, each with its best methods."""
-    by_function = collections.defaultdict(list)
+    comparisons, by_function = findings.comparisons, collections.defaultdict(list)
     for comparison in comparisons:
         by_function[comparison.settings["function"]].append(comparison)
     each = max(1, _MOST_PANELS // len(by_function))
@@ -37,83 +43,158 @@ def _shown(comparisons: list[Comparison]) -> list[tuple[str, list[Entry]]]:
         else [c for own in by_function.values() for c in _sample(own, each)]
     )
     shown = []
-    for comparison in chosen[:_MOST_PANELS]:
+    for comparison in _sample(chosen, _MOST_PANELS):
         # Each algorithm's best comes first, so that one algorithm's grid does not crowd out the others.
         seen: collections.Counter[str] = collections.Counter()
         places = {}
         for rank, entry in enumerate(comparison.ranking):
-            places[entry.method] = (seen[entry.row["algorithm"]], rank)
+            places[entry.method] = (entry.method != findings.control, seen[entry.row["algorithm"]], rank)
             seen[entry.row["algorithm"]] += 1
         kept = sorted(places, key=places.__getitem__)[:_MOST_METHODS]
-        shown.append((comparison.name, [entry for entry in comparison.entries if entry.method in kept]))
+        shown.append((comparison, [entry for entry in comparison.entries if entry.method in kept]))
     return shown
 
 
-def run_charts(findings: Findings) -> list[Chart]:
+def _leading(findings: Findings, most: int) -> list[str]:
+    """Return the methods of a figure over many problems: the control, and those with the best mean ranks."""
+    every = (entry.method for comparison in findings.comparisons for entry in comparison.entries)
+    ranked = findings.standing.methods if findings.standing else []
+    return list(dict.fromkeys([*filter(None, [findings.control]), *ranked, *every]))[:most]
+
+
+def looks(findings: Findings) -> Looks:
+    """Give each method that any figure shows its look, in the spec's order."""
+    shown = {entry.method for _, entries in _shown(findings) for entry in entries}
+    shown |= set(_leading(findings, _MOST_RANKED))
+    every = (entry.method for comparison in findings.comparisons for entry in comparison.entries)
+    return looks_of([method for method in dict.fromkeys(every) if method in shown])
+
+
+def _curves(findings: Findings, shown: list[tuple[Comparison, list[Entry]]]) -> dict[str, list[Panel]]:
+    """Return the panels of each recorded curve, by its column."""
+    results, panels = findings.results, collections.defaultdict(list)
+    cells = [cell for _, entries in shown for entry in entries for cell in entry.cells[:_MOST_RUNS]]
+    runs = results.runs(*results.history_columns, where=pl.col("cell").is_in(cells) & (pl.col("run") < _MOST_RUNS))
+    by_cell = {cell: own for (cell,), own in runs.group_by("cell")}
+    for comparison, entries in shown:
+        values, diversities = {}, {}
+        for entry in entries:
+            if not (stored := [by_cell[cell] for cell in entry.cells if cell in by_cell]):
+                continue
+            own = pl.concat(stored).sort("run", maintain_order=True)[:_MOST_RUNS]
+            history, nfev, *diversity = (np.array(own[column].to_list()) for column in results.history_columns)
+            if comparison.is_of_errors:
+                history -= np.array([[results.optima[cell]] for cell in own["cell"]])
+                history = np.maximum(history, 0) * (history >= (TARGETS[-1] if suite_of(entry.row["function"]) else 0))
+            values[entry.method] = np.median(nfev, 0), history
+            if diversity:
+                diversities[entry.method] = np.median(nfev, 0), diversity[0]
+        panels["convergence"].append(
+            Panel(comparison.name, values, "error" if comparison.is_of_errors else "best value")
+        )
+        panels["diversity"].append(Panel(comparison.name, diversities, "diversity"))
+    return {name: kept for name, own in panels.items() if (kept := [panel for panel in own if panel.series])}
+
+
+def run_charts(findings: Findings, looks: Looks) -> list[Chart]:
     """The convergence curves, the spread of the final values and the diversity."""
-    shown, recorded = _shown(findings.comparisons), findings.results.history_columns
-    cells = [entry.row["cell"] for _, entries in shown for entry in entries]
-    limits = (
-        f" {len(cells)} of {len(findings.summary):,} cells are shown." if len(cells) < len(findings.summary) else ""
+    shown, charts = _shown(findings), []
+    cells, unfair = sum(len(entry.cells) for _, own in shown for entry in own), caveat(c for c, _ in shown)
+    limits = f" {cells:,} of {len(findings.summary):,} cells are shown." if cells < len(findings.summary) else ""
+    for name, panels in _curves(findings, shown).items() if findings.results.history_columns else ():
+        what = " or ".join(dict.fromkeys(panel.quantity for panel in panels))
+        caption = f"The median {what} of up to {_MOST_RUNS} runs, with a band between the quartiles.{limits}"
+        charts.append(Chart(name, caption, functools.partial(plots.curves, panels, looks), unfair))
+    panels = [Panel(c.name, {entry.method: entry.values for entry in entries}, quantity([c])) for c, entries in shown]
+    caption = f"Where the runs ended: a mark for each of up to {_MOST_RUNS}, and a box of the quartiles.{limits}"
+    charts.insert(1, Chart("spread", caption, functools.partial(plots.spreads, panels, looks), unfair))
+    return charts
+
+
+def rank_chart(findings: Findings, looks: Looks) -> list[Chart]:
+    """The critical-difference diagram, if there are several problems."""
+    if (standing := findings.standing) is None or len(standing.ranks) < 2:
+        return []
+    leading = _leading(findings, _MOST_RANKED)
+    shown = [i for i, method in enumerate(standing.methods) if method in leading]
+    caption = (
+        f"Mean ranks on {len(standing.ranks):,} problems. A grey band spans methods that do not differ at the "
+        f"{LEVEL:.0%} level, by Friedman's and then Nemenyi's test."
     )
-    charts = []
-    if recorded:
-        runs = findings.results.runs(*recorded, where=pl.col("cell").is_in(cells) & (pl.col("run") < _MOST_RUNS))
-        curves = {cell: {c: np.array(own[c].to_list()) for c in recorded} for (cell,), own in runs.group_by("cell")}
-        for column, name, quantity in (
-            ("history", "convergence", "best value"),
-            ("history_diversity", "diversity", "diversity"),
-        ):
-            if column in recorded:
-                panels = [
-                    Panel(
-                        title,
-                        {
-                            e.method: (np.median(own["history_nfev"], 0), own[column])
-                            for e in entries
-                            if (own := curves.get(e.row["cell"]))
-                        },
-                    )
-                    for title, entries in shown
-                ]
-                caption = (
-                    f"The median {quantity} of up to {_MOST_RUNS} runs, with a band between the quartiles.{limits}"
-                )
-                if panels := [panel for panel in panels if panel.series]:
-                    charts.append(Chart(name, caption, functools.partial(plots.curves, panels, quantity)))
-    panels = [Panel(title, {entry.method: entry.values for entry in entries}) for title, entries in shown]
-    caption = f"The final values: a dot for each of up to {_MOST_RUNS} runs, and a box of the quartiles.{limits}"
-    charts.insert(1, Chart("spread", caption, functools.partial(plots.spreads, panels)))
+    caption += f" {len(shown)} of {len(standing.methods):,} methods are shown." * (len(shown) < len(standing.methods))
+    draw = functools.partial(plots.critical_difference, standing, shown, looks)
+    return [Chart("critical_difference", caption, draw, caveat(standing.comparisons))]
+
+
+def ecdf_charts(findings: Findings, looks: Looks) -> list[Chart]:
+    """The distributions of the hitting times: first over each whole suite, and then by group and by function."""
+    if (runtimes := findings.runtimes) is None:
+        return []
+    leading, suites = _leading(findings, _MOST_METHODS), by_suite(runtimes.comparisons)
+
+    def panel(title: str, comparisons: list[Comparison]) -> Panel:
+        """Of the methods that ran on all of some problems."""
+        entries = {m: [entry for c in comparisons for entry in c.entries if entry.method == m] for m in leading}
+        curves = {method: runtimes.ecdf(own) for method, own in entries.items() if len(own) == len(comparisons)}
+        return Panel(title, {method: (x / comparisons[0].settings["dim"], y) for method, (x, y) in curves.items()})
+
+    def chart(name: str, what: str, groups: dict[str, list[Comparison]], fold: str = "") -> list[Chart]:
+        panels = [one for title, own in groups.items() if own and (one := panel(title, own)).series]
+        caption = f"The share of the 51 targets, from 1e2 to 1e-8, that the runs had reached: {what}. Higher is better."
+        unfair = caveat(comparison for own in groups.values() for comparison in own)
+        return [Chart(name, caption, functools.partial(plots.ecdfs, panels, looks), unfair, fold)] if panels else []
+
+    wholes = {f"{title}: {plural(len(own), 'function')}": own for title, own in list(suites.items())[:_MOST_PANELS]}
+    charts = chart("ecdf_suite_1", "over all functions", wholes)
+    for i, (title, own) in enumerate(list(suites.items())[:_MOST_SUITES], 1):
+        groups = {
+            f"{name} (f{numbers[0]} to f{numbers[-1]})": [
+                c for c in own if suite_of(c.settings["function"]) in [("bbob", number) for number in numbers]
+            ]
+            for name, numbers in BBOB_GROUPS.items()
+        }
+        charts += chart(f"ecdf_groups_{i}", f"{title}, by group", groups, f"By group: {title}" * (i > 1))
+        each = {comparison.settings["function"]: [comparison] for comparison in own[:30]}
+        charts += chart(f"ecdf_functions_{i}", f"{title}, by function", each, f"By function: {title}")
     return charts
 
 
 def _plane(cells: pl.DataFrame, varying: list[str]) -> tuple[str, str] | None:
     """Choose the two parameters to map: options before the problem's, and those with most values first."""
-    numeric = [c for c in varying if cells[c].dtype.is_numeric() and not cells[c].has_nulls()]
-    ordered = sorted(numeric, key=lambda column: (is_problem(column), -cells[column].n_unique()))
+    numeric = [c for c in varying if cells[c].dtype.is_numeric() and not cells[c].has_nulls() and c != "instance"]
+    ordered = sorted(numeric, key=lambda column: (not is_option(column), -cells[column].n_unique()))
     return (ordered[0], ordered[1]) if len(ordered) > 1 else None
 
 
 def heat_maps(findings: Findings) -> list[Chart]:
     """For each pair of numeric settings that forms a grid, the mean over it."""
     planes: dict[tuple[str, str], list[Panel]] = collections.defaultdict(list)
-    first = ["algorithm", "function", "swarm_size", "dim"]
+    first = ["algorithm", "function", "dim", "swarm_size"]
+    summary = findings.summary
+    if "error_mean" in summary.columns and not findings.study:
+        summary = summary.with_columns(mean=pl.coalesce("error_mean", "mean"))
     settings = list(dict.fromkeys([*first, *settings_of(findings.summary)]))
-    for _, cells in findings.summary.group_by("algorithm", maintain_order=True):
-        varying = telling(cells, settings)
+    for _, cells in summary.group_by("algorithm", maintain_order=True):
+        varying = telling(cells.to_dicts(), settings)
         if (plane := _plane(cells, varying)) is None:
             continue
-        others = list(dict.fromkeys([*first[:2], *(column for column in varying if column not in plane)]))
+        others = list(
+            dict.fromkeys([*first[:2], *(column for column in varying if column not in (*plane, "instance"))])
+        )
         for _, own in cells.group_by(others, maintain_order=True):
             if all(own[column].n_unique() > 1 for column in plane):
-                means = {(x, y): mean for x, y, mean in own.select(*plane, "mean").iter_rows()}
-                planes[plane].append(Panel(label(own.row(0, named=True), others), means))
+                means = {(x, y): mean for x, y, mean in own.group_by(plane).agg(pl.col("mean").mean()).iter_rows()}
+                planes[plane].append(Panel(describe(own.row(0, named=True), others), means))
     charts = []
     for i, ((x, y), panels) in enumerate(list(planes.items())[:3], 1):
         limits = f" {_MOST_PANELS} of {len(panels):,} maps are shown." if len(panels) > _MOST_PANELS else ""
         draw = functools.partial(plots.heat_maps, _sample(panels, _MOST_PANELS), x, y)
         charts.append(
-            Chart(f"heat_map_{i}", f"The mean final value over {x} and {y}; lighter is better.{limits}", draw)
+            Chart(
+                f"heat_map_{i}",
+                f"The mean {quantity(findings.comparisons)} over {x} and {y}; lighter is better.{limits}",
+                draw,
+            )
         )
     return charts
 

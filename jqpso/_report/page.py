@@ -6,12 +6,17 @@ import importlib.resources
 
 import jinja2
 
+from jqpso._analysis.comparisons import caveat
 from jqpso._analysis.findings import Findings
-from jqpso._analysis.summary import settings_of, show
+from jqpso._analysis.summary import settings_of
 from jqpso._report import charts, sections
-from jqpso._report.plots import Chart
+from jqpso._report.answer import answer, plural
+from jqpso._report.canvas import Chart
+from jqpso._report.latex import latex
+from jqpso._report.logs import log_files
 from jqpso._report.tables import Table, to_csv
-from jqpso._sweep.store.derived import EXPORT, Derived, slug
+from jqpso._sweep.store.derived import REPORT, Derived, slug
+from jqpso._sweep.store.methods import show
 
 
 @dataclasses.dataclass
@@ -19,25 +24,32 @@ class _Section:
     title: str
     charts: list[Chart]
     tables: list[Table]
+    number: int = 0
 
 
 def _sections(findings: Findings) -> list[_Section]:
+    """In the order of the page. `number` orders the exported tables."""
+    looks = charts.looks(findings)
+    ecdfs = charts.ecdf_charts(findings, looks)
+    study = (charts.agreement_chart(findings), sections.study_tables(findings)) if findings.study else ([], [])
     found = [
-        _Section("Results", [], sections.results_tables(findings)),
-        _Section("Runs", charts.run_charts(findings), []),
+        _Section("Overview", charts.rank_chart(findings, looks) + ecdfs[:1], sections.record_tables(findings), 4),
+        _Section("Against the paper", *study, 1),
+        _Section("Results", [], sections.results_tables(findings), 2),
+        _Section("Running times", ecdfs[1:], sections.runtime_tables(findings), 5),
+        _Section("Runs", charts.run_charts(findings, looks), []),
         _Section("Parameter grids", charts.heat_maps(findings), []),
-        _Section("Ranks", [], sections.rank_tables(findings)),
+        _Section("Ranks and tests", [], sections.rank_tables(findings), 3),
+        _Section("Errors", [], sections.error_tables(findings), 6),
     ]
-    if findings.study:
-        found.insert(
-            0, _Section("Against the paper", charts.agreement_chart(findings), sections.study_tables(findings))
-        )
     return [section for section in found if section.charts or section.tables]
 
 
 def _facts(findings: Findings) -> dict[str, object]:
     manifest, summary = findings.results.manifest, findings.summary
-    shared = [column for column in settings_of(summary) if summary[column].drop_nulls().n_unique() == 1]
+    shared = [
+        column for column in settings_of(summary) if summary[column].drop_nulls().n_unique() == 1 and column != "label"
+    ]
     return {
         "settings": ", ".join(f"{column} = {show(summary[column].drop_nulls()[0])}" for column in shared),
         "seed": manifest["seed"],
@@ -48,38 +60,49 @@ def _facts(findings: Findings) -> dict[str, object]:
     }
 
 
-def write_report(findings: Findings, export: bool = False) -> None:
-    """Write the CSV files and the report. `export` adds tables as Markdown and LaTeX, and figures as PNG and PDF."""
-    derived = Derived(findings.results.folder)
-    derived.check_room(findings.results.manifest, export)
-    derived.write({f"{name}.csv": to_csv(table) for name, table in findings.tables.items()})
-    parts = _sections(findings)
-    files: dict[str, bytes | str] = {}
-    images = {}
-    for chart in (chart for section in parts for chart in section.charts):
-        formats = ("png", "pdf") if export else ("png",)
-        png, *_ = rendered = chart.render(*formats)
-        files |= {f"{chart.name}.{kind}": file for kind, file in zip(formats, rendered, strict=True)}
-        pixels = int.from_bytes(png[16:20])  # the width in the PNG's header; shown smaller, to be sharp
-        images[chart.name] = {"data": base64.b64encode(png).decode(), "width": pixels * 2 // 3}
-
+def render(**content: object) -> str:
+    """Fill in the page."""
     environment = jinja2.Environment(
         autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
     )
+    environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
     template = (importlib.resources.files(__package__) / "report.html.jinja").read_text(encoding="utf-8")
-    page = environment.from_string(template).render(
+    return environment.from_string(template).render(**content)
+
+
+def _warnings(findings: Findings) -> list[str]:
+    missing, failed = findings.results.planned_runs - findings.summary["runs"].sum(), findings.summary["failed"].sum()
+    texts = (
+        caveat(findings.comparisons),
+        missing and f"The sweep is not complete: {missing:,} runs are missing. Run it again to finish it.",
+        failed and f"{failed:,} runs saw no finite value. They count as infinite, and the figures leave them out.",
+    )
+    return [str(text) for text in texts if text]
+
+
+def write_report(findings: Findings, export: bool = False) -> None:
+    """Write the CSV files and the report. `export` adds its tables and figures as files, and the runs' logs."""
+    derived = Derived(findings.results.folder)
+    derived.check_room(findings.results.manifest, export)
+    derived.write({name: to_csv(table) for name, table in findings.tables.items()})
+    parts = _sections(findings)
+    images = {chart.name: chart.render(export) for section in parts for chart in section.charts}
+    size = f"{plural(int(findings.summary['runs'].sum()), 'run')} in {plural(len(findings.summary), 'cell')}."
+    page = render(
         title=findings.results.manifest["title"] or "Sweep",
+        size=f"{size} Lower values are better.",
+        warnings=_warnings(findings),
+        answer=answer(findings),
+        snippet="",
         sections=parts,
         images=images,
         facts=_facts(findings),
-        cells=len(findings.summary),
-        runs=findings.summary["runs"].sum(),
-        planned=findings.results.planned_runs,
-        failed=findings.summary["failed"].sum(),
     )
-    derived.write({"report.html": page})
+    derived.write({REPORT: page})
     if export:
-        for i, table in enumerate((table for section in parts for table in section.tables), 1):
+        files: dict[str, bytes | str] = {**log_files(findings)}
+        files |= {f"{name}.{suffix}": file for name, image in images.items() for suffix, file in image.files.items()}
+        for i, table in enumerate((t for section in sorted(parts, key=lambda s: s.number) for t in section.tables), 1):
             name = f"table_{i:02}_{slug(table.title)}"
-            files |= {f"{name}.md": table.markdown(), f"{name}.tex": table.latex()}
-        derived.write({f"{EXPORT}/{name}": file for name, file in files.items()})
+            files |= {f"{name}.md": table.markdown(), f"{name}.tex": latex(table)}
+        derived.export(files)

@@ -1,89 +1,38 @@
-"""The report's figures. They are drawn without pyplot, so that no global state changes."""
+"""The report's figures."""
 
 import dataclasses
-import io
 import math
-import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
-import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
-from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from jqpso._analysis.summary import show
+from jqpso._analysis.verdicts import Standing
+from jqpso._report.canvas import COLOURS, Canvas, Looks, wrapped
 from jqpso._report.tables import number
-
-# Okabe and Ito's colours, which people with a colour blindness can tell apart; then dashes.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
-_DASHES = ("-", "--", ":", "-.")
-_STYLE = {
-    "text.parse_math": False,  # a user's "$" is a dollar
-    "text.usetex": False,
-    "font.size": 9,
-    "axes.titlesize": 9,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "grid.color": "#e6e6e6",
-    "axes.axisbelow": True,
-    "pdf.fonttype": 42,
-}
+from jqpso._sweep.store.methods import show
 
 
 @dataclasses.dataclass
 class Panel:
-    """One problem's data, by method: final values `[run]`, or curves as x `[sample]` and y `[run, sample]`."""
+    """One problem's data by method, and what they are of: final values `[run]`, or curves as x and y."""
 
     title: str
     series: dict[Any, Any]
+    quantity: str = ""
 
 
-@dataclasses.dataclass
-class Chart:
-    """A figure that is drawn when it is needed."""
-
-    name: str
-    caption: str
-    draw: Callable[[], Figure]
-
-    def render(self, *formats: str) -> list[bytes]:
-        """Return the figure as PNG or PDF files."""
-        files = []
-        with matplotlib.rc_context(_STYLE):  # type: ignore[arg-type]
-            figure = self.draw()
-            for kind in formats:
-                buffer = io.BytesIO()
-                figure.savefig(buffer, format=kind, dpi=160, metadata={"CreationDate": None} if kind == "pdf" else None)
-                files.append(buffer.getvalue())
-        return files
+def _canvas(panels: list[Panel], looks: Looks, **layout: Any) -> Canvas:
+    used = {method: look for method, look in looks.items() if any(method in panel.series for panel in panels)}
+    return Canvas([panel.title for panel in panels], used, **layout)
 
 
-def _look(index: int) -> dict[str, Any]:
-    return {"color": _COLOURS[index % len(_COLOURS)], "linestyle": _DASHES[index // len(_COLOURS) % len(_DASHES)]}
-
-
-def _grid(titles: Sequence[str], methods: Sequence[str] = (), height: float = 2.5) -> tuple[Figure, list[Axes]]:
-    columns = 2 if len(titles) == 4 else min(3, len(titles))
-    rows, width = math.ceil(len(titles) / columns), max(6.0, 3.4 * columns)
-    across = max(1, min(len(methods), int(width * 12.5 / (8 + max(map(len, methods), default=0)))))
-    figure = Figure((width, max(3.2, height * rows) + 0.2 * math.ceil(len(methods) / across)), layout="constrained")
-    axes = [figure.add_subplot(rows, columns, i + 1) for i in range(len(titles))]
-    for ax, title in zip(axes, titles, strict=True):
-        ax.set_title(textwrap.fill(title, int(12 * width / columns)))
-    if methods:
-        handles = [Line2D([], [], **_look(i)) for i in range(len(methods))]
-        figure.legend(
-            handles, [f" {method}" for method in methods], loc="outside lower center", ncols=across, frameon=False
-        )
-    return figure, axes
-
-
-def _methods(panels: list[Panel]) -> list[str]:
-    return list(dict.fromkeys(method for panel in panels for method in panel.series))
+def _line(ax: Axes, x: np.ndarray, y: np.ndarray, method: str, looks: Looks) -> None:
+    """Each method's marks start elsewhere, so that curves which coincide still show."""
+    ax.plot(x, y, linewidth=1.3, markevery=(0.05 + 0.037 * list(looks).index(method) % 0.3, 0.3), **looks[method])
 
 
 def value_axis(ax: Axes, values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
@@ -96,7 +45,7 @@ def value_axis(ax: Axes, values: np.ndarray) -> Callable[[np.ndarray], np.ndarra
     positive = values[values > 0]
     ax.grid(axis="y")
     if not len(positive) or (values < 0).any() or positive.max() < 10 * values.min():
-        ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.6g}"))
+        ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.5g}"))
         return lambda y: np.where(np.isfinite(y), y, np.nan)
     # Exponents on a linear axis: a logarithmic one overflows on a range such as 1e-300 to 1e5.
     low, high = math.floor(np.log10(positive.min())), math.ceil(np.log10(positive.max()))
@@ -112,49 +61,85 @@ def value_axis(ax: Axes, values: np.ndarray) -> Callable[[np.ndarray], np.ndarra
     return lambda y: np.where(y == 0, zero, np.log10(np.where(np.isfinite(y) & (y > 0), y, np.nan)))
 
 
-def curves(panels: list[Panel], quantity: str) -> Figure:
-    """Draw each method's median over the evaluations, with a band between the quartiles."""
-    methods = _methods(panels)
-    figure, axes = _grid([panel.title for panel in panels], methods)
-    for ax, panel in zip(axes, panels, strict=True):
+def curves(panels: list[Panel], looks: Looks) -> Canvas:
+    """Draw each method's median over the evaluations, with a band between the quartiles. y is `[run, sample]`."""
+    canvas = _canvas(panels, looks)
+    for ax, panel in zip(canvas.axes, panels, strict=True):
         quartiles = {
             m: np.quantile(y, [0.25, 0.5, 0.75], axis=0, method="inverted_cdf") for m, (_, y) in panel.series.items()
         }
         height = value_axis(ax, np.concatenate([q.ravel() for q in quartiles.values()]))
         for method, (x, _) in panel.series.items():
             low, median, high = height(quartiles[method])
-            look = _look(methods.index(method))
-            ax.fill_between(x, low, high, color=look["color"], alpha=0.15, linewidth=0)
-            ax.plot(x, median, linewidth=1.3, **look)
-        ax.set(xlabel="evaluations", ylabel=quantity)
-        ax.xaxis.set_major_locator(MaxNLocator(4))
+            ax.fill_between(x, low, high, color=looks[method]["color"], alpha=0.15, linewidth=0)
+            _line(ax, x, median, method, looks)
+        ax.set(xlabel="evaluations", ylabel=panel.quantity)
+        ax.xaxis.set_major_locator(MaxNLocator(3))
         ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.0f}"))
-    return figure
+    return canvas
 
 
-def spreads(panels: list[Panel]) -> Figure:
-    """Draw each method's final values: a box of the quartiles, and a dot for each run."""
-    methods = _methods(panels)
-    figure, axes = _grid([panel.title for panel in panels], methods, height=2.2)
-    for ax, panel in zip(axes, panels, strict=True):
+def ecdfs(panels: list[Panel], looks: Looks) -> Canvas:
+    """Draw the share of the targets that each method has reached, over the evaluations a variable."""
+    canvas = _canvas(panels, looks, size=(3.4, 2.6 if len(panels) <= 6 else 1.9), margins=(0.6, 0.48, 0.2))
+    for ax, panel in zip(canvas.axes, panels, strict=True):
+        for method, (x, share) in panel.series.items():
+            _line(ax, np.log10(x), share, method, looks)
+        last = max(0.5, *(math.log10(x[-1]) for x, _ in panel.series.values()))
+        ax.set_xticks(range(int(last + 1.01)), [f"1e{i}" if i > 3 else f"{10**i:,}" for i in range(int(last + 1.01))])
+        ax.set(xlim=(-0.5, last + 0.05), ylim=(-0.02, 1.02), yticks=np.linspace(0, 1, 6))
+        ax.set(xlabel="evaluations a variable", ylabel="share of targets reached")
+        ax.grid()
+    return canvas
+
+
+def spreads(panels: list[Panel], looks: Looks) -> Canvas:
+    """Draw each method's final values: a box of the quartiles, and its mark for each run."""
+    canvas = _canvas(panels, looks, size=(3.4, 1.8), margins=(0.72, 0.15, 0.2))
+    for ax, panel in zip(canvas.axes, panels, strict=True):
         height = value_axis(ax, np.concatenate(list(panel.series.values())))
         for place, (method, values) in enumerate(panel.series.items()):
-            look = _look(methods.index(method))
             low, median, high = height(np.quantile(values, [0.25, 0.5, 0.75], method="inverted_cdf"))
-            dots = height(values[:200])
+            dots, colour = height(values[:200]), looks[method]["color"]
             across = place + 0.5 * (np.arange(len(dots)) * 0.618 % 1 - 0.5)
-            ax.plot(across, dots, ".", color=look["color"], markersize=3, alpha=0.5, markeredgewidth=0)
+            ax.plot(across, dots, **dict(looks[method], linestyle="", markersize=3.5, alpha=0.55))
             left, right = place - 0.35, place + 0.35
-            ax.plot([left, right, right, left, left], [low, low, high, high, low], linewidth=0.9, **look)
-            ax.plot([left, right], [median, median], color=look["color"], linewidth=2)
-        ax.set(xticks=[], ylabel="final value", xlim=(-0.7, len(panel.series) - 0.3))
-    return figure
+            ax.plot([left, right, right, left, left], [low, low, high, high, low], linewidth=0.9, color=colour)
+            ax.plot([left, right], [median, median], color=colour, linewidth=2)
+        ax.set(xticks=[], ylabel=panel.quantity, xlim=(-0.7, len(panel.series) - 0.3))
+    return canvas
 
 
-def heat_maps(panels: list[Panel], x_name: str, y_name: str) -> Figure:
+def critical_difference(standing: Standing, shown: list[int], looks: Looks) -> Canvas:
+    """Draw some methods' mean ranks, one below another. A grey band spans those that do not differ significantly."""
+    ranks, methods = standing.mean_ranks, [standing.methods[i] for i in shown]
+    names = [wrapped(method, 24, 2) for method in methods]
+    left = 0.3 + 0.078 * max(len(line) for name in names for line in name.splitlines())
+    canvas = Canvas([""], size=(max(4.2, left + 2.6), 0.95 + 0.3 * len(shown)), margins=(left, 0.48, 0.2))
+    (ax,), last = canvas.axes, len(standing.methods) if len(shown) == len(ranks) else ranks[shown].max() + 1
+    for row, (i, method) in enumerate(zip(shown, methods, strict=True)):
+        ax.plot(ranks[i], row, **dict(looks[method], markersize=8, zorder=3))
+        ax.annotate(f"{ranks[i]:.2f}", (ranks[i], row), (7, 2), textcoords="offset points", size=8)
+    reached = 0
+    for row, i in enumerate(shown):
+        if (end := sum(j <= standing.level_with(i) for j in shown) - 1) > max(row, reached):
+            ax.fill_betweenx([row - 0.3, end + 0.3], ranks[i], ranks[shown[end]], color="#000000", alpha=0.13, lw=2)
+            reached = end
+    ax.plot([1, min(1 + standing.critical_difference, last)], [-1, -1], "k|-", linewidth=1.2)
+    ax.annotate(
+        f"critical difference {standing.critical_difference:.2f}", (1, -1), (0, 5), textcoords="offset points", size=8
+    )
+    ax.set_yticks(range(len(shown)), names)
+    ax.set(xlim=(1 - 0.05 * last, 1.12 * last), ylim=(len(shown) - 0.4, -1.7), xlabel="mean rank (1 is the best)")
+    ax.xaxis.set_major_locator(MaxNLocator(8, integer=True))
+    ax.grid(axis="y")
+    return canvas
+
+
+def heat_maps(panels: list[Panel], x_name: str, y_name: str) -> Canvas:
     """Draw the mean over two parameters. A panel's series map (x, y) to it."""
-    figure, axes = _grid([panel.title for panel in panels], height=2.7)
-    for ax, panel in zip(axes, panels, strict=True):
+    canvas = Canvas([panel.title for panel in panels], size=(3.4, 2.4), margins=(0.72, 0.48, 0.3))
+    for ax, panel in zip(canvas.axes, panels, strict=True):
         xs, ys = ({value: i for i, value in enumerate(sorted(set(side)))} for side in zip(*panel.series, strict=True))
         means = np.full((len(ys), len(xs)), np.nan)
         for (x, y), mean in panel.series.items():
@@ -173,7 +158,7 @@ def heat_maps(panels: list[Panel], x_name: str, y_name: str) -> Figure:
                     j, i, number(mean, 3) if np.isfinite(mean) else "", ha="center", va="center", size=7.5, color=colour
                 )
         else:
-            bar = figure.colorbar(image, ax=ax, label="mean", format=FuncFormatter(lambda value, _: f"{value:.3g}"))
+            bar = canvas.figure.colorbar(image, ax=ax, format=FuncFormatter(lambda value, _: f"{value:.3g}"))
             bar.ax.yaxis.set_minor_formatter(NullFormatter())
             if isinstance(norm, LogNorm):
                 bar.ax.yaxis.set_major_locator(LogLocator(numticks=6))
@@ -183,17 +168,17 @@ def heat_maps(panels: list[Panel], x_name: str, y_name: str) -> Figure:
                 places, [f"{values[i]:.3g}" if isinstance(values[i], float) else show(values[i]) for i in places]
             )
             axis.set_label_text(name)
-    return figure
+    return canvas
 
 
-def agreement(published: np.ndarray, ours: np.ndarray, agrees: np.ndarray) -> Figure:
+def agreement(published: np.ndarray, ours: np.ndarray, agrees: np.ndarray) -> Canvas:
     """Draw our means against the published ones, on a scale that shows both 1e-100 and the difference of 2 from 20."""
-    figure, (ax,) = _grid([""], height=4.6)
+    (ax,) = (canvas := Canvas([""], size=(5.4, 4.4), margins=(0.85, 0.5, 0.2))).axes
 
     def place(values: np.ndarray | list[float]) -> np.ndarray:
         return np.arcsinh(np.log10(np.maximum(np.abs(values), 1e-300)) / 3)
 
-    for chosen, colour, marker, name in ((agrees, _COLOURS[0], "o", "agrees"), (~agrees, _COLOURS[1], "x", "does not")):
+    for chosen, colour, marker, name in ((agrees, COLOURS[0], "o", "agrees"), (~agrees, COLOURS[1], "x", "does not")):
         ax.scatter(
             place(published[chosen]),
             place(ours[chosen]),
@@ -211,4 +196,4 @@ def agreement(published: np.ndarray, ours: np.ndarray, agrees: np.ndarray) -> Fi
     ax.plot(limits, limits, color="#999999", linewidth=0.7, zorder=0)
     ax.set(xlim=limits, ylim=limits, xlabel="published mean (magnitude)", ylabel="our mean (magnitude)")
     ax.legend(frameon=False)
-    return figure
+    return canvas

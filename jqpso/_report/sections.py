@@ -1,19 +1,27 @@
 """Chooses the report's tables. A large sweep's are cut short, and say so."""
 
 import collections
+import dataclasses
+import itertools
+from collections.abc import Iterable, Iterator
 
+import numpy as np
 import polars as pl
 
-from jqpso._analysis.comparisons import Comparison, Entry, problem_columns
+from jqpso._analysis.comparisons import Comparison, Entry, by_suite, caveat
 from jqpso._analysis.findings import Findings
 from jqpso._analysis.published import SIZE
 from jqpso._analysis.statistics import LEVEL
-from jqpso._analysis.summary import show
+from jqpso._functions.facts import TARGETS, suite_of
+from jqpso._report.answer import plural, quantity
 from jqpso._report.tables import Field, Table, field, number
+from jqpso._sweep.store.methods import show
 
-_MOST_ROWS = 200
+_MOST_ROWS = 240
 _MOST_TABLES = 40
-_WIDEST = 7  # methods side by side
+_WIDEST, _WIDEST_SUITE = 7, 12  # methods side by side
+_TARGETS_SHOWN = (5, 15, 25, 35, 50)
+_MARKS = {"win": "−", "tie": "≈", "loss": "+"}  # of the other method
 _STATISTICS = {
     "best_count": "Rows of the paper's tables in which an algorithm has the best mean",
     "worst_count": "Rows in which it has the worst mean",
@@ -24,64 +32,160 @@ _STATISTICS = {
 }
 
 
-def _cut(table: Table, whole: str) -> Table:
-    if len(table.rows) > _MOST_ROWS:
-        table.note = f"The first {_MOST_ROWS} of {len(table.rows):,} rows; {whole} has all. {table.note}".strip()
+def _cut(table: Table, whole: str, rows: int = 0) -> Table:
+    if (rows := rows or len(table.rows)) > _MOST_ROWS:
+        table.note = f"The first {_MOST_ROWS} of {rows:,} rows; {whole} has all. {table.note}".strip()
         del table.rows[_MOST_ROWS:]
     return table
 
 
+def _mean(findings: Findings, comparison: Comparison, entry: Entry) -> Field:
+    is_best = len(comparison.entries) > 1 and entry.row["mean"] == comparison.ranking[0].row["mean"]
+    asides = [] if entry.row["std"] is None else [f"± {number(entry.row['std'], 3)}"]
+    if test := findings.tests.get((comparison.name, entry.method)):
+        asides += [_MARKS[test.outcome]] if findings.control or (test.outcome == "tie" and not is_best) else []
+    if entry.method in comparison.spending:
+        asides.append(f"({comparison.spending[entry.method]:.3g}× evaluations)")
+    return field(entry.row["mean"], "best" if is_best else "", " ".join(asides))
+
+
+def _results_table(
+    findings: Findings, title: str, comparisons: list[Comparison], keys: list[str], widest: int
+) -> Table:
+    """A row for each problem, with the methods side by side if they are few."""
+    methods = list(dict.fromkeys(entry.method for comparison in comparisons for entry in comparison.entries))
+    note = f"Mean ± standard deviation of the {quantity(comparisons)}."
+    note += " Instances count as runs, and errors under 1e-8 as zero." * (keys == ["function"])
+    if len(methods) > 1 and findings.control:
+        note += (
+            f" Bold is the best mean. Better than {findings.control} at the {LEVEL:.0%} level: +; worse: −; neither: ≈."
+        )
+    elif len(methods) > 1:
+        note += f" Bold is the best mean; ≈ marks those that do not differ from it at the {LEVEL:.0%} level."
+    rows = []
+    for comparison in comparisons:
+        settings = comparison.settings | comparison.problem
+        problem = [Field(show(settings[key]), is_number=not isinstance(settings[key], str)) for key in keys]
+        means = {entry.method: _mean(findings, comparison, entry) for entry in comparison.entries}
+        if len(methods) <= widest:
+            rows.append(problem + [means.get(method, Field("")) for method in methods])
+            continue
+        for entry in comparison.ranking:
+            others = [field(entry.row[statistic]) for statistic in ("median", "best", "worst")]
+            rows.append([*problem, Field(entry.method), means[entry.method], *others])
+    if len(methods) <= widest:
+        return Table(title, keys + methods, rows, note, caveat(comparisons), len(keys))
+    header = [*keys, "method", "mean", "median", "best", "worst"]
+    return Table(f"{title}, ranked", header, rows, note, caveat(comparisons), len(keys) + 1)
+
+
+def _some(tables: Iterable[Table], whole: str) -> list[Table]:
+    kept = [_cut(table, whole) for table in itertools.islice(tables, _MOST_TABLES + 1)]
+    if len(kept) > _MOST_TABLES:
+        kept[-2].note += f" {whole} has what further tables would hold."
+    return kept[:_MOST_TABLES]
+
+
+def _suites(findings: Findings) -> dict[str, list[Comparison]]:
+    return by_suite(c for c in findings.comparisons if suite_of(c.settings["function"]))
+
+
 def results_tables(findings: Findings) -> list[Table]:
-    """One table a function: a row for each problem, with the methods side by side if they are few."""
-    columns = problem_columns(findings.summary)[1:]
+    """One table for each suite and dimension, and one for each other function."""
     groups = collections.defaultdict(list)
     for comparison in findings.comparisons:
-        groups[comparison.settings["function"], len(comparison.entries) > _WIDEST].append(comparison)
+        if not suite_of(comparison.settings["function"]):
+            groups[comparison.settings["function"], len(comparison.entries) > _WIDEST].append(comparison)
 
-    def mean(comparison: Comparison, entry: Entry, best: Entry) -> Field:
-        is_best = len(comparison.entries) > 1 and entry.row["mean"] == best.row["mean"]
-        aside = "" if entry.row["std"] is None else f"± {number(entry.row['std'], 3)}"
-        level = " ≈" if not is_best and (comparison.name, entry.method) in findings.level_with_best else ""
-        return field(entry.row["mean"], "best" if is_best else "", aside + level)
+    def tables() -> Iterator[Table]:
+        for title, own in _suites(findings).items():
+            yield _results_table(findings, f"Results on {title}", own, ["function"], _WIDEST_SUITE)
+        for (function, _), own in groups.items():
+            keys = [key for key in own[0].problem if key != "function" and any(c.problem[key] is not None for c in own)]
+            yield _results_table(findings, function, own, keys or ["dim"], _WIDEST)
 
-    tables = []
-    for (function, _), comparisons in list(groups.items())[:_MOST_TABLES]:
-        methods = list(dict.fromkeys(entry.method for comparison in comparisons for entry in comparison.entries))
-        own = [column for column in columns if any(c.settings[column] is not None for c in comparisons)] or ["dim"]
-        note = "Mean ± standard deviation of the final value."
-        if len(methods) > 1:
-            note += f" Bold is the best mean; ≈ marks those that do not differ from it at the {LEVEL:.0%} level."
-        rows = []
-        for comparison in comparisons:
-            ranking, problem = (comparison.ranking, [Field(show(comparison.settings[c]), is_number=True) for c in own])
-            means = {entry.method: mean(comparison, entry, ranking[0]) for entry in ranking}
-            if len(methods) <= _WIDEST:
-                rows.append(problem + [means.get(method, Field("")) for method in methods])
-                continue
-            for entry in ranking:
-                others = [field(entry.row[statistic]) for statistic in ("median", "best", "worst")]
-                rows.append([*problem, Field(entry.method), means[entry.method], *others])
-        header = methods if len(methods) <= _WIDEST else ["method", "mean", "median", "best", "worst"]
-        title = function if len(methods) <= _WIDEST else f"{function}, ranked"
-        tables.append(_cut(Table(title, own + header, rows, note), "summary.csv"))
-    if len(groups) > _MOST_TABLES:
-        tables[-1].note += " summary.csv has further functions."
-    return tables
+    return _some(tables(), "summary.csv")
+
+
+def error_tables(findings: Findings) -> list[Table]:
+    """The table that CEC's competitions ask for: one for each suite, dimension and method."""
+    names = ["best", "worst", "median", "mean", "std"]
+    note = "Errors at the end of the runs. Those under 1e-8 count as zero."
+
+    def tables() -> Iterator[Table]:
+        for title, comparisons in _suites(findings).items():
+            rows = collections.defaultdict(list)
+            for entry in (entry for comparison in comparisons for entry in comparison.entries):
+                rows[entry.method].append([field(entry.row[name]) for name in ("function", "runs", *names)])
+            for method, own in rows.items():
+                yield Table(
+                    f"Errors on {title}: {method}", ["function", "runs", *names], own, note, caveat(comparisons)
+                )
+
+    return _some(tables(), "summary.csv")
+
+
+def runtime_tables(findings: Findings) -> list[Table]:
+    """Expected running times, for each suite and dimension."""
+    if (runtimes := findings.runtimes) is None:
+        return []
+    note = (
+        "The evaluations that all runs spent before they reached a target, over the number that did. In brackets, "
+        "that number, of all runs. Bold is the lowest. ert.csv has all 51 targets."
+    )
+
+    def rows(comparison: Comparison) -> Iterator[list[Field]]:
+        times = [runtimes.expected(entry) for entry in comparison.entries]
+        lowest = np.min([ert for ert, _ in times], 0) if len(times) > 1 else np.zeros(len(TARGETS))
+        for entry, (ert, successes) in zip(comparison.entries, times, strict=True):
+            yield [Field(entry.row["function"]), Field(entry.method)] + [
+                Field(
+                    f"{ert[i]:,.0f}" if successes[i] else "∞",
+                    "best" * bool(successes[i] and ert[i] == lowest[i]),
+                    f"({successes[i]}/{len(entry.runs)})",
+                    True,
+                )
+                for i in _TARGETS_SHOWN
+            ]
+
+    header = ["function", "method", *(f"1e{np.log10(TARGETS[i]):.0f}" for i in _TARGETS_SHOWN)]
+    tables = (
+        Table(f"Expected running times on {title}", header, [row for c in own for row in rows(c)], note, caveat(own), 2)
+        for title, own in by_suite(runtimes.comparisons).items()
+    )
+    return _some(tables, "ert.csv")
 
 
 def rank_tables(findings: Findings) -> list[Table]:
     """The mean ranks and the pairwise tests, if there is more than one method."""
-    if findings.tests.is_empty():
+    if (standing := findings.standing) is None:
         return []
-    ranks, problems, friedman = findings.mean_ranks
-    note = f"Ranks of the means on {problems:,} problem{'s' * (problems > 1)}; 1 is the best."
-    note += "" if friedman is None else f" Friedman's test: p = {number(friedman, 3)}."
-    explanation = (
-        "Wilcoxon's signed-rank test, two-sided, on runs of equal index, with Holm's correction within each "
-        "problem. The effect is the rank-biserial correlation: 1 if the best method wins every pair."
+    counts = {"best": standing.count_of(np.minimum), "worst": standing.count_of(np.maximum)}
+    ranks = pl.DataFrame({"method": standing.methods, "mean_rank": standing.mean_ranks} | counts)
+    note = (
+        f"Ranks of the means on {plural(len(standing.ranks), 'problem')}; 1 is the best. Friedman's test, by "
+        f"permutation: p = {number(standing.p, 3)}. Nemenyi's critical difference: {standing.critical_difference:.2f}."
     )
-    tests = Table.of("The best mean against the others", findings.tests, explanation)
-    return [_cut(Table.of("Mean ranks", ranks, note), "summary.csv"), _cut(tests, "tests.csv")]
+    first, family = ("control", "its tests") if findings.control else ("best mean", "all pairs of its methods")
+    explanation = (
+        f"Wilcoxon's signed-rank test, two-sided, on paired runs, with Holm's correction in each problem for {family}. "
+        f"The effect is the rank-biserial correlation: 1 if the {first} wins every pair."
+    )
+    tests = findings.tests_table.drop([] if (unfair := caveat(findings.comparisons)) else ["nfev_ratio"])
+    shown = Table.of(f"The {first} against the others", tests[:_MOST_ROWS], explanation, unfair, 3)
+    return [
+        _cut(Table.of("Mean ranks", ranks, note, caveat(standing.comparisons)), "summary.csv"),
+        _cut(shown, "tests.csv", len(tests)),
+    ]
+
+
+def record_tables(findings: Findings) -> list[Table]:
+    """The control's wins, ties and losses."""
+    if not findings.record:
+        return []
+    note = f"The problems on which {findings.control} is significantly better, neither, or significantly worse."
+    title = "The control against each: wins, ties and losses"
+    return [_cut(Table.of(title, findings.wins_table, note, caveat(findings.comparisons), 2), "wins.csv")]
 
 
 def study_tables(findings: Findings) -> list[Table]:
@@ -97,7 +201,7 @@ def study_tables(findings: Findings) -> list[Table]:
         if name.endswith("count"):
             rows = rows.with_columns(pl.col("published", "ours").cast(int))
         used = [column for column in rows.columns[1:] if rows[column].null_count() < len(rows)]
-        tables.append(_cut(Table.of(_STATISTICS[name], rows.select(used)), "statistics.csv"))
+        tables.append(_cut(Table.of(_STATISTICS[name], rows.select(used), keys=len(used) - 2), "statistics.csv"))
     for (number_,), cells in published.group_by("table", maintain_order=True):
         used = [c for c in ("algorithm", *SIZE, "setting") if cells[c].null_count() < len(cells)]
         fields = [
@@ -111,5 +215,5 @@ def study_tables(findings: Findings) -> list[Table]:
         ]
         title = f"Table {number_} of the paper: {cells['agrees'].sum()} of {len(cells)} cells agree"
         note = "The published figures are the authors'. In brackets, a 95% bootstrap interval of our mean."
-        tables.append(Table(title, [*used, "published", "ours", "agrees"], fields, note))
-    return tables
+        tables.append(Table(title, [*used, "published", "ours", "agrees"], fields, note, keys=len(used)))
+    return [dataclasses.replace(table, caveat=caveat(findings.comparisons)) for table in tables]

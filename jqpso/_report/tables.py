@@ -1,4 +1,4 @@
-"""Tables as text, and their Markdown, LaTeX and CSV forms. Users' text stays text in each."""
+"""Tables as text, and their Markdown and CSV forms. Users' text stays text in each."""
 
 import dataclasses
 import math
@@ -6,22 +6,7 @@ import re
 
 import polars as pl
 
-from jqpso._analysis.summary import show
-
-_LATEX = {
-    **{character: "\\" + character for character in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "|": r"\textbar{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "[": "{[}",
-    "*": "{*}",
-    "±": r"$\pm$",
-    "≈": r"$\approx$",
-    "\n": " ",
-}
+from jqpso._sweep.store.methods import show
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,17 +41,26 @@ def field(value: object, style: str = "", aside: str = "") -> Field:
 
 @dataclasses.dataclass
 class Table:
-    """A titled table."""
+    """A titled table.
+
+    Attributes:
+        caveat: What is unfair in it.
+        keys: How many of the first columns name a row, and so are repeated if the table is split.
+    """
 
     title: str
     header: list[str]
     rows: list[list[Field]]
     note: str = ""
+    caveat: str = ""
+    keys: int = 1
 
     @classmethod
-    def of(cls, title: str, frame: pl.DataFrame, note: str = "") -> "Table":
+    def of(cls, title: str, frame: pl.DataFrame, note: str = "", caveat: str = "", keys: int = 1) -> "Table":
         """Show a data frame as it is."""
-        return cls(title, frame.columns, [[field(value) for value in row] for row in frame.iter_rows()], note)
+        return cls(
+            title, frame.columns, [[field(value) for value in row] for row in frame.iter_rows()], note, caveat, keys
+        )
 
     @property
     def right_aligned(self) -> list[bool]:
@@ -78,7 +72,7 @@ class Table:
 
         def escape(text: str) -> str:
             # An underscore inside a word is no emphasis, and names are full of them.
-            return re.sub(r"[\\`*\[\]<>|&~$]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", text).replace("\n", " ")
+            return re.sub(r"[\\`*\[\]<>|&~$]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", " ".join(text.splitlines()))
 
         def cell(field: Field) -> str:
             text = f"**{escape(field.text)}**" if field.style == "best" else escape(field.text)
@@ -86,26 +80,8 @@ class Table:
 
         lines = [map(escape, self.header), ("--:" if right else ":--" for right in self.right_aligned)]
         body = "".join(f"| {' | '.join(line)} |\n" for line in [*lines, *(map(cell, row) for row in self.rows)])
-        return f"### {escape(self.title)}\n\n{body}" + (f"\n{escape(self.note)}\n" if self.note else "")
-
-    def latex(self) -> str:
-        """Return a `table` environment, which needs the booktabs package."""
-
-        def escape(text: str) -> str:
-            return text.translate(str.maketrans(_LATEX))
-
-        def cell(field: Field) -> str:
-            text = rf"\textbf{{{escape(field.text)}}}" if field.style == "best" else escape(field.text)
-            return f"{text} {escape(field.aside)}".strip()
-
-        header, *rows = (
-            " & ".join(line) + r" \\" for line in [map(escape, self.header), *(map(cell, row) for row in self.rows)]
-        )
-        columns = "".join("r" if right else "l" for right in self.right_aligned)
-        caption = escape(f"{self.title}. {self.note}".strip())
-        opening = [r"\begin{table}", r"\centering", rf"\caption{{{caption}}}", rf"\begin{{tabular}}{{{columns}}}"]
-        return "\n".join(
-            [*opening, r"\toprule", header, r"\midrule", *rows, r"\bottomrule", r"\end{tabular}", r"\end{table}", ""]
+        return f"### {escape(self.title)}\n\n{body}" + "".join(
+            f"\n{escape(text)}\n" for text in (self.caveat, self.note) if text
         )
 
 

@@ -58,7 +58,7 @@ def test_the_report_is_self_contained_and_has_every_figure(folder):
     for name in ("convergence", "spread", "diversity", "heat_map_1"):
         assert (folder / "export" / f"{name}.png").read_bytes().startswith(b"\x89PNG")
         assert (folder / "export" / f"{name}.pdf").read_bytes().startswith(b"%PDF")
-    assert sum(tag == "img" for tag, _ in page.tags) == 4
+    assert sum(tag == "figure" for tag, _ in page.tags) == 4
 
 
 def test_users_text_stays_text(folder):

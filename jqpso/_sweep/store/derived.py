@@ -3,20 +3,26 @@
 A ledger in the folder lists the SHA-256 of each one as it was written, so a file that someone has edited is theirs.
 """
 
+import contextlib
 import csv
 import hashlib
 import io
+import os
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 
 from jqpso._files import is_in_the_way, write_atomically
-from jqpso._sweep.store.results import MANIFEST, Manifest
+from jqpso._sweep.store.results import MANIFEST, Manifest, records_targets
 
 LEDGER = ".jqpso-files"
 EXPORT = "export"
-_ALWAYS, _OF_A_STUDY = ("summary.csv", "tests.csv", "report.html"), ("comparison.csv", "statistics.csv")
-_FIGURE = r"(convergence|diversity|spread|agreement|heat_map_\d+)\.(png|pdf)"
+REPORT = "report.html"
+_FIGURE = r"(convergence|diversity|spread|agreement|critical_difference|(heat_map|ecdf_[a-z]+)_\d+)\.(png|pdf)"
+_TABLES = (
+    "mean_ranks|the_best_mean_against_the_othe|the_control_against.*|(results|errors|expected_running_times)_on_.*"
+)
+_LOG = r"(ioh|coco)/[^/]+/(.*/)?(IOHprofiler|bbobexp)_f\d+[^/]*"
 
 # How each file that was written without a ledger begins and ends. Such folders are of format 1 too.
 _UNLISTED = {
@@ -30,6 +36,13 @@ _UNLISTED = {
     rf"export/(?=.*png){_FIGURE}": rb"\x89PNG.{,200}Matplotlib.{,200}pHYs\x00\x00\x18\x9b.*",
     rf"export/(?=.*pdf){_FIGURE}": rb"%PDF(?!.*/CreationDate).*/Creator \(Matplotlib.*%%EOF\n",
 }
+
+
+def tables_of(manifest: Manifest) -> list[str]:
+    """Return the names of a sweep's CSV files."""
+    has_targets = any(cell["runs"] and records_targets(cell["settings"]) for cell in manifest["cells"].values())
+    names = ["summary.csv", "tests.csv"] + ["wins.csv"] * bool(manifest.get("control")) + ["ert.csv"] * has_targets
+    return names + ["comparison.csv", "statistics.csv"] * bool(manifest["study"])
 
 
 def slug(title: str) -> str:
@@ -59,18 +72,14 @@ class Derived:
 
     def check_room(self, manifest: Manifest, export: bool) -> None:
         """Refuse if a file of the user's stands where the analysis of a sweep will write."""
-        names = [*_ALWAYS, *(_OF_A_STUDY if manifest["study"] else ())]
-        if export and (place := self._folder / EXPORT).is_dir():
-            known = {entry.partition("  ")[2] for entry in self._entries}
-            titles = {slug(cell["settings"]["function"]) for cell in manifest["cells"].values()}
-            tables = "|".join([*titles, "mean_ranks", slug("The best mean against the others")])
-            for path in place.iterdir():
-                if (name := f"{EXPORT}/{path.name}") in known or re.fullmatch(
-                    rf"{_FIGURE}|table_\d+_({tables})\.(md|tex)", path.name
-                ):
-                    names.append(name)
-        elif export and is_in_the_way(self._folder / EXPORT, lambda _: False):
-            raise refuse(self._folder / EXPORT)
+        names = [REPORT, *tables_of(manifest)]
+        if export:
+            titles = "|".join({slug(cell["settings"]["function"]) for cell in manifest["cells"].values()})
+            ours = rf"{EXPORT}/({_FIGURE}|table_\d+_({titles}|{_TABLES})\.(md|tex)|{_LOG})"
+            found = (path.relative_to(self._folder).as_posix() for path in self._folder.glob(f"{EXPORT}/**/*"))
+            names += [name for name in found if re.fullmatch(ours, name)]
+            places = (f"{EXPORT}/ioh", f"{EXPORT}/coco") if "ert.csv" in names else (EXPORT,)
+            names += [f"{place}/{LEDGER}" for place in places]  # any name in them, so that they are checked as folders
         self._refuse_others(names)
 
     def write(self, files: Mapping[str, bytes | str]) -> None:
@@ -79,15 +88,31 @@ class Derived:
         contents = {name: file.encode() if isinstance(file, str) else file for name, file in files.items()}
         self._record({_entry(name, content) for name, content in contents.items()})  # first, in case of a crash
         for name, content in contents.items():
-            (self._folder / name).parent.mkdir(exist_ok=True)
+            (self._folder / name).parent.mkdir(parents=True, exist_ok=True)
             write_atomically(self._folder / name, content)
+
+    def export(self, files: Mapping[str, bytes | str]) -> None:
+        """Write the exports, and delete those of earlier times, which other tools would read along with them."""
+        self.write(files := {f"{EXPORT}/{name}": file for name, file in files.items()})
+        for name in self._delete(name for name in self._names if name.startswith(f"{EXPORT}/") and name not in files):
+            with contextlib.suppress(OSError):  # as far as they are empty
+                os.removedirs((self._folder / name).parent)
 
     def discard(self) -> None:
         """Delete the tables and the report, which are out of date as soon as the runs change."""
         self._record(set())
-        for name in (*_ALWAYS, *_OF_A_STUDY):
-            if not self._is_taken(name):
-                (self._folder / name).unlink(missing_ok=True)
+        self._delete(name for name in self._names if "/" not in name)
+
+    @property
+    def _names(self) -> set[str]:
+        names = {entry.partition("  ")[2] for entry in self._entries}
+        return {name for name in names if re.fullmatch(r"[\w-][\w.-]*(/[\w-][\w.-]*)*", name)}
+
+    def _delete(self, names: Iterable[str]) -> list[str]:
+        ours = [name for name in names if (self._folder / name).exists() and not self._is_taken(name)]
+        for name in ours:
+            (self._folder / name).unlink(missing_ok=True)
+        return ours
 
     def _record(self, entries: set[str]) -> None:
         # Lines are only ever added, so a report that is written during a sweep loses none.
@@ -102,6 +127,9 @@ class Derived:
     def _refuse_others(self, names: Collection[str]) -> None:
         for name in filter(self._is_taken, names):
             raise refuse(self._folder / name)
+        for place in {self._folder / parent for name in names for parent in Path(name).parents}:
+            if not place.is_dir() and is_in_the_way(place, lambda _: False):
+                raise refuse(place)
 
     def _looks_ours(self, name: str) -> bool:
         for names, form in _UNLISTED.items():

@@ -1,0 +1,76 @@
+"""The findings in words: who is ahead, where, and how surely."""
+
+import collections
+from collections.abc import Iterator
+
+from jqpso._analysis.comparisons import Comparison
+from jqpso._analysis.findings import Findings
+from jqpso._analysis.statistics import LEVEL
+from jqpso._analysis.verdicts import Standing
+
+_MOST_NAMED = 8
+
+
+def plural(count: int, noun: str) -> str:
+    """Write a count of things."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def quantity(comparisons: list[Comparison]) -> str:
+    """Name what some comparisons are of."""
+    kinds = {"error" if comparison.is_of_errors else "final value" for comparison in comparisons}
+    return " or ".join(sorted(kinds))
+
+
+def _listed(names: list[str]) -> str:
+    more = [f"{len(names) - _MOST_NAMED:,} more"] if len(names) > _MOST_NAMED else []
+    return ("; " if any("," in name for name in names) else ", ").join([*names[:_MOST_NAMED], *more])
+
+
+def _overall(standing: Standing) -> str:
+    (problems, methods), ranks = standing.ranks.shape, standing.mean_ranks
+    leaders = [method for method, rank in zip(standing.methods, ranks, strict=True) if rank == ranks[0]]
+    text = f"{_listed(leaders)} {'has' if len(leaders) == 1 else 'share'} the best mean"
+    if problems == 1:
+        return f"{text} of {methods:,} methods."
+    text += f" rank, {ranks[0]:.2f} among {methods:,} methods on {plural(problems, 'problem')}."
+    level, behind = standing.methods[len(leaders) : (last := standing.level_with(0) + 1)], standing.methods[last:]
+    if not behind:
+        return f"{text} Over the problems as a whole, that is no significant lead (Friedman's p = {standing.p:.2g})."
+    text += f" That is significantly ahead of {_listed(behind)}"
+    return text + (f"; but not of {_listed(level)}" if level else "") + f" (Friedman's p = {standing.p:.2g})."
+
+
+def _clear_winners(findings: Findings) -> Iterator[str]:
+    won, compared = collections.defaultdict(list), [c for c in findings.comparisons if len(c.entries) > 1]
+    for comparison in compared:
+        best, *others = comparison.ranking
+        tests = [findings.tests.get((comparison.name, other.method)) for other in others]
+        if all(test and test.outcome == "win" for test in tests):
+            won[best.method].append(comparison.name)
+    for method, problems in sorted(won.items(), key=lambda item: -len(item[1]))[:_MOST_NAMED]:
+        where = f"{plural(len(problems), 'problem')}: {_listed(problems)}"
+        yield f"{method} is significantly better than every other method on {where}."
+    if undecided := len(compared) - sum(map(len, won.values())):
+        yield f"On {undecided:,} of {plural(len(compared), 'problem')}, no method is significantly the best."
+
+
+def _against_the_control(findings: Findings) -> Iterator[str]:
+    for other, record in list(findings.record.items())[:_MOST_NAMED]:
+        wins, ties, losses = record.values()
+        text = f"{findings.control} against {other}: {plural(len(wins), 'win')}, {plural(len(ties), 'tie')}, "
+        text += f"{len(losses):,} loss{'es' * (len(losses) != 1)}."
+        rarer, verb = min((wins, "wins"), (losses, "loses"), key=lambda side: len(side[0]) or float("inf"))
+        yield text + (f" It {verb} on {_listed(rarer)}." if rarer else "")
+
+
+def answer(findings: Findings) -> list[str]:
+    """Return the sentences that sum up a comparison of methods; none if there was only one."""
+    if (standing := findings.standing) is None:
+        return []
+    sentences = [_overall(standing), *(_against_the_control if findings.control else _clear_winners)(findings)]
+    if findings.tests and 2.0 ** (1 - (pairs := max(test.pairs for test in findings.tests.values()))) >= LEVEL / 2:
+        sentences.append(
+            f"With {plural(pairs, 'run')} a problem, a test can hardly tell methods apart there: do more runs."
+        )
+    return sentences
