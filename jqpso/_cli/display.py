@@ -92,7 +92,9 @@ def findings(findings: "Findings") -> None:
     for statistic in (*statistics, *["evaluations"] * bool(unfair)):
         table.add_column(statistic, justify="right")
     for comparison in comparisons:
-        for i, entry in enumerate(comparison.ranking[: _MOST_ROWS - table.row_count]):
+        if table.row_count and table.row_count + len(comparison.entries) > _MOST_ROWS:
+            break
+        for i, entry in enumerate(comparison.ranking[:_MOST_ROWS]):
             problem = [show(value) if i == 0 else "" for value in comparison.problem.values()]
             texts = (*problem, entry.method, *(number(entry.row[statistic]) for statistic in statistics))
             spent = [f"{entry.row['nfev']:,.0f}"] * bool(unfair)

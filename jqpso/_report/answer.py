@@ -35,6 +35,10 @@ def _overall(standing: Standing) -> str:
         return f"{text} of {methods:,} methods."
     text += f" rank, {ranks[0]:.2f} among {methods:,} methods on {plural(problems, 'problem')}."
     level, behind = standing.methods[len(leaders) : (last := standing.level_with(0) + 1)], standing.methods[last:]
+    if not behind and standing.p < LEVEL:
+        return (
+            f"{text} The methods differ (Friedman's p = {standing.p:.2g}), but the problems are too few to say which."
+        )
     if not behind:
         return f"{text} Over the problems as a whole, that is no significant lead (Friedman's p = {standing.p:.2g})."
     text += f" That is significantly ahead of {_listed(behind)}"

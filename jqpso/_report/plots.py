@@ -32,7 +32,8 @@ def _canvas(panels: list[Panel], looks: Looks, **layout: Any) -> Canvas:
 
 def _line(ax: Axes, x: np.ndarray, y: np.ndarray, method: str, looks: Looks) -> None:
     """Each method's marks start elsewhere, so that curves which coincide still show."""
-    ax.plot(x, y, linewidth=1.3, markevery=(0.05 + 0.037 * list(looks).index(method) % 0.3, 0.3), **looks[method])
+    every = (0.05 + 0.037 * list(looks).index(method) % 0.3, 0.3) if np.isfinite(x + y).sum() > 1 else None
+    ax.plot(x, y, linewidth=1.3, markevery=every, **looks[method])
 
 
 def value_axis(ax: Axes, values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
@@ -102,7 +103,7 @@ def spreads(panels: list[Panel], looks: Looks) -> Canvas:
             low, median, high = height(np.quantile(values, [0.25, 0.5, 0.75], method="inverted_cdf"))
             dots, colour = height(values[:200]), looks[method]["color"]
             across = place + 0.5 * (np.arange(len(dots)) * 0.618 % 1 - 0.5)
-            ax.plot(across, dots, **dict(looks[method], linestyle="", markersize=3.5, alpha=0.55))
+            ax.plot(across, dots, **looks[method])[0].set(linestyle="", markersize=3.5, alpha=0.55)
             left, right = place - 0.35, place + 0.35
             ax.plot([left, right, right, left, left], [low, low, high, high, low], linewidth=0.9, color=colour)
             ax.plot([left, right], [median, median], color=colour, linewidth=2)
@@ -118,7 +119,7 @@ def critical_difference(standing: Standing, shown: list[int], looks: Looks) -> C
     canvas = Canvas([""], size=(max(4.2, left + 2.6), 0.95 + 0.3 * len(shown)), margins=(left, 0.48, 0.2))
     (ax,), last = canvas.axes, len(standing.methods) if len(shown) == len(ranks) else ranks[shown].max() + 1
     for row, (i, method) in enumerate(zip(shown, methods, strict=True)):
-        ax.plot(ranks[i], row, **dict(looks[method], markersize=8, zorder=3))
+        ax.plot(ranks[i], row, **looks[method])[0].set(markersize=8, zorder=3)
         ax.annotate(f"{ranks[i]:.2f}", (ranks[i], row), (7, 2), textcoords="offset points", size=8)
     reached = 0
     for row, i in enumerate(shown):

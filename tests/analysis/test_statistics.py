@@ -15,7 +15,8 @@ from jqpso._analysis.verdicts import Standing, rank_tests
 
 def comparison(name="problem", **values):
     return Comparison(
-        name, [Entry(m, {"mean": np.mean(v), "nfev": 1}, np.arange(len(v)), np.array(v, float)) for m, v in values.items()]
+        name,
+        [Entry(m, {"mean": np.mean(v), "nfev": 1}, np.arange(len(v)), np.array(v, float)) for m, v in values.items()],
     )
 
 
@@ -35,7 +36,9 @@ def test_signed_ranks_equal_scipys(seed, n):
 def test_with_ties_the_p_value_is_that_of_all_assignments_of_signs(gaps):
     ranks = stats.rankdata(np.abs(gaps))
     sums = np.array(list(itertools.product((-1, 1), repeat=len(gaps)))) @ ranks
-    assert statistics.signed_rank(np.array(gaps))[0] == pytest.approx(np.mean(np.abs(sums) >= abs(np.sign(gaps) @ ranks)))
+    assert statistics.signed_rank(np.array(gaps))[0] == pytest.approx(
+        np.mean(np.abs(sums) >= abs(np.sign(gaps) @ ranks))
+    )
 
 
 def test_the_tests_are_paired_and_survive_ties_and_failed_runs():
@@ -93,7 +96,9 @@ def test_friedmans_test_on_few_problems_and_on_many():
 @pytest.mark.parametrize("methods", [2, 5, 40])
 def test_the_critical_difference_follows_the_studentised_range(methods):
     q = stats.studentized_range.ppf(0.95, methods, np.inf) / 2**0.5
-    assert statistics.critical_difference(24, methods) == pytest.approx(q * (methods * (methods + 1) / 144) ** 0.5, 1e-3)
+    assert statistics.critical_difference(24, methods) == pytest.approx(
+        q * (methods * (methods + 1) / 144) ** 0.5, 1e-3
+    )
 
 
 def test_mean_ranks():

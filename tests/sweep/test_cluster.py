@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -15,13 +16,15 @@ from polars.testing import assert_frame_equal
 import jqpso
 from jqpso._sweep.store import writer
 
-from helpers import COMMAND, cli, spec
+from helpers import COMMAND, ROOT, cli, spec
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
 SPEC = """runs = 320
 [[grid]]
-algorithm = "qpso"
-function = ["rastrigin", "private_model:loss"]
+problem = [
+    { algorithm = "my_variant:my_variant", function = "rastrigin" },
+    { algorithm = "qpso", function = "private_model:loss" },
+]
 lower = -5
 upper = 5
 dim = 5
@@ -60,6 +63,7 @@ def cluster(tmp_path):
 def test_the_bits_equal_a_local_runs_even_if_a_worker_is_killed(tmp_path, cluster, monkeypatch):
     client, workers = cluster
     (tmp_path / "spec.toml").write_text(SPEC)
+    shutil.copy(ROOT / "experiments" / "my_variant.py", tmp_path)
     (tmp_path / "private_helper.py").write_text("def square(x):\n    return x * x\n")
     (tmp_path / "private_model.py").write_text(
         "import private_helper\ndef loss(x, centre):\n    return private_helper.square(x - centre).sum()\n"

@@ -1,0 +1,37 @@
+import polars as pl
+import pytest
+
+import jqpso
+from jqpso._cli import display
+from jqpso._study import analyse
+
+from helpers import spec
+
+
+@pytest.fixture(autouse=True)
+def without_charts(monkeypatch):
+    for name in ("rank_chart", "run_charts", "heat_maps"):
+        monkeypatch.setattr(f"jqpso._report.charts.{name}", lambda *_: [])
+
+
+@pytest.mark.parametrize("budget", [None, 100])
+def test_unequal_budgets_are_said_beside_every_figure(tmp_path, capsys, budget):
+    jqpso.sweep(spec(algorithm=["qpso", "cx_qpso"], max_evaluations=budget), tmp_path)
+    display.findings(analyse(tmp_path, export=True))
+    files = [tmp_path / "report.html", *(tmp_path / "export").glob("table_*")]
+    texts = [capsys.readouterr().out, *(file.read_text(encoding="utf-8") for file in files)]
+    assert len(texts) == 8
+    assert {"Unequal budgets" in text for text in texts} == {budget is None}
+
+
+def test_under_a_budget_the_swarm_size_is_the_methods_and_a_control_gets_its_record(tmp_path):
+    methods = [{"swarm_size": 8, "label": "Ours"}, {"swarm_size": [100, 200]}]
+    grid = spec(12, swarm_size=None, iterations=None, max_evaluations=400, method=methods, order="synchronous")
+    jqpso.sweep(grid | {"control": "Ours"}, tmp_path)
+    assert pl.read_csv(tmp_path / "wins.csv").rows() == [("Ours", f"qpso, swarm_size={n}", 1, 0, 0) for n in (100, 200)]
+    assert "Ours against qpso, swarm_size=100: 1 win" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_control_that_is_no_method_is_refused():
+    with pytest.raises(ValueError, match="Did you mean 'Ours'"):
+        jqpso.sweep(spec(label="Ours") | {"control": "Ourz"})
