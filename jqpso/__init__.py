@@ -16,6 +16,7 @@ if TYPE_CHECKING:
         cx_qpso,
         de,
         eigen_qpso,
+        hybrid_qpso,
         li_qpso,
         lshade,
         pso,
@@ -33,13 +34,26 @@ if TYPE_CHECKING:
         srqpso,
     )
     from jqpso._core import Algorithm, Box, Problem, State, init, run, step
-    from jqpso._solve import AskTell, Result, check_contract, host, load_state, minimize, save_state
+    from jqpso._solve import (
+        AskTell,
+        Choice,
+        Log,
+        Result,
+        check_contract,
+        host,
+        load_state,
+        minimize,
+        save_state,
+        scipy_method,
+    )
     from jqpso._study import load, sweep
 
 __all__ = [
     "Algorithm",
     "AskTell",
     "Box",
+    "Choice",
+    "Log",
     "Problem",
     "Result",
     "State",
@@ -50,6 +64,7 @@ __all__ = [
     "eigen_qpso",
     "functions",
     "host",
+    "hybrid_qpso",
     "init",
     "li_qpso",
     "load",
@@ -71,6 +86,7 @@ __all__ = [
     "rrqpso",
     "run",
     "save_state",
+    "scipy_method",
     "srqpso",
     "step",
     "sweep",

@@ -8,6 +8,7 @@ from jqpso._algorithms.chaos import cx_qpso
 from jqpso._algorithms.classical import pso, pso_constriction
 from jqpso._algorithms.diversity import qpso_dc
 from jqpso._algorithms.eigen import eigen_qpso
+from jqpso._algorithms.hybrid.algorithm import hybrid_qpso
 from jqpso._algorithms.linear import li_qpso
 from jqpso._algorithms.mutation import (
     qpso_adaptive_mutation_gbest,
@@ -24,6 +25,7 @@ __all__ = [
     "cx_qpso",
     "de",
     "eigen_qpso",
+    "hybrid_qpso",
     "li_qpso",
     "lshade",
     "pso",

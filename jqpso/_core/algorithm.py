@@ -9,9 +9,11 @@ from jax import Array
 from jqpso._checks import count, resolve
 from jqpso._core.arrays import choose, numbered
 from jqpso._core.box import BOUNDARIES, Box
+from jqpso._core.ends import End
 from jqpso._core.matrices import transform
 from jqpso._core.node import Node, static
 from jqpso._core.random import Draws, Random
+from jqpso._core.region import Region
 from jqpso._core.restart import Restart
 from jqpso._core.state import Block, State
 from jqpso._core.types import PyTree
@@ -66,13 +68,6 @@ class Proposal(NamedTuple):
     wanted: Array = True  # type: ignore[assignment]
 
 
-class Boxes(NamedTuple):
-    """Where to search, and where swarms start."""
-
-    box: Box
-    init_box: Box
-
-
 class Sizing(NamedTuple):
     """How a part sizes the swarm.
 
@@ -104,7 +99,7 @@ class Part(Node):
         """Return the part's first memory: None, or a dict of arrays with the batch axes last."""
         return None
 
-    def prepare(self, state: State, memory: PyTree, boxes: "Boxes", random: Random) -> tuple[State, PyTree]:
+    def prepare(self, state: State, memory: PyTree, region: Region, random: Random) -> tuple[State, PyTree]:
         """At the very start of an iteration, learn from the last one. Return the state and the memory."""
         return state, memory
 
@@ -153,6 +148,28 @@ class Trial(Part):
                 personal_best_fun=jnp.where(replaced, value[None], state.personal_best_fun),
             )
         return state.with_global_best(points, values)
+
+
+class Search(Part):
+    """A part that searches by itself beside the swarm, in up to `rounds` rounds at the end of an iteration.
+
+    It sees the run's best point, and its points compete for that. `init` gets the start range for its box, and
+    the memory outlives the swarm's restarts.
+    """
+
+    rounds: ClassVar[int] = 1
+
+    def is_due(self, memory: PyTree, state: State) -> Array:
+        """`[*batch]` Whether it wants another round now."""
+        return jnp.ones(state.best_fun.shape, bool)
+
+    def propose(self, memory: PyTree, state: State, region: Region, random: Random) -> Proposal:
+        """Return `k` points, of which one at least is wanted. The loop clips them to the box."""
+        raise NotImplementedError
+
+    def accept(self, memory: PyTree, state: State, values: Array, region: Region, random: Random) -> tuple[PyTree, End]:
+        """Take in the values `[k, *batch]`. The other arguments, and the draws, are those that `propose` had."""
+        raise NotImplementedError
 
 
 class Attractor(Part):
@@ -220,7 +237,7 @@ class Algorithm(Node):
 
     def __post_init__(self) -> None:
         for part in self.parts:
-            if not isinstance(part, Steer | Attractor | Jump | Move | Follow | Trial):
+            if not isinstance(part, Steer | Attractor | Jump | Move | Follow | Trial | Search):
                 raise TypeError(
                     f"Each of parts must be an instance of Steer, Attractor, Jump, Move, Follow or Trial, not {part!r}."
                 )
@@ -238,6 +255,11 @@ class Algorithm(Node):
     def has_velocity(self) -> bool:
         """Whether its particles have a velocity."""
         return next((part for part in self.parts if isinstance(part, Move)), self.move).has_velocity
+
+    @property
+    def has_searches(self) -> bool:
+        """Whether any of its parts is a `Search`."""
+        return any(isinstance(part, Search) for part in self.parts)
 
     def sizing(self, dim: int = 1) -> Sizing:
         """How the swarm is sized: as the first part with a say has it. Without `dim`, `growth` alone holds."""

@@ -75,12 +75,15 @@ class Box(Node):
         return lower + fraction * width
 
 
-def check_bounds(lower: np.ndarray, upper: np.ndarray) -> None:
+def check_bounds(lower: np.ndarray, upper: np.ndarray, may_be_infinite: bool = False) -> None:
     """Name the first variable whose bounds make no box."""
     with np.errstate(over="ignore", invalid="ignore"):
+        is_open = may_be_infinite & ((lower == -np.inf) | (upper == np.inf)) & (lower < upper)
         faults = {
             "must not be NaN or None": np.isnan(lower) | np.isnan(upper),
-            f"must be finite in {lower.dtype}, since the swarm starts spread over them": ~np.isfinite(upper - lower),
+            f"must be finite in {lower.dtype}, since the swarm starts spread over them": ~(
+                np.isfinite(upper - lower) | is_open | (lower > upper)
+            ),
             "are reversed: the lower is above the upper": lower > upper,
         }
     for fault, where in faults.items():

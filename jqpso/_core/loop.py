@@ -1,12 +1,13 @@
 """The compiled loop, for one swarm or a tile of swarms whose arrays have the batch axis last."""
 
+import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqpso._core.algorithm import Algorithm, Follow, Trial
+from jqpso._core.algorithm import Algorithm, Follow, Search, Trial
 from jqpso._core.arrays import materialise, numbered
 from jqpso._core.hits import Hits
 from jqpso._core.node import Node, static
@@ -140,7 +141,14 @@ def next_state(stages: Stages, problem: Problem, state: State, move_blocks: Move
     cursor = move_block(cursor) if stages.block_size == len(state.position) else move_blocks(stages, move_block, cursor)
     for stage in part_stages(stages.algorithm, Trial):
         cursor = _run_stage(stages, problem, stage, cursor)
+    for stage in part_stages(stages.algorithm, Search):
+        cursor = _search(stages, problem, stage, cursor)
     return stages.finish(cursor)
+
+
+def _search(stages: Stages, problem: Problem, stage: int, cursor: Cursor) -> Cursor:
+    one_round = functools.partial(_run_stage, stages, problem, stage)
+    return lax.while_loop(lambda at: stages.is_due(stage, at).any(), one_round, cursor.replace(index=jnp.int32(0)))
 
 
 def unfinished(state: State) -> Array:

@@ -5,6 +5,7 @@ The compiled loop evaluates the points itself, and the ask/tell loop hands them 
     begin: each part prepares, then each Steer part
     for each block of particles:  move (with any Attractor and Jump parts), then each Follow part
     each Trial part
+    each Search part, for as many rounds as it is due
     finish
 """
 
@@ -18,7 +19,6 @@ from jax import Array, lax
 from jqpso._core.algorithm import (
     Algorithm,
     Attractor,
-    Boxes,
     Changes,
     Follow,
     Guide,
@@ -26,13 +26,16 @@ from jqpso._core.algorithm import (
     Move,
     Part,
     Proposal,
+    Search,
     Steer,
     Trial,
 )
 from jqpso._core.arrays import either, lowest, materialise, numbered
 from jqpso._core.box import Box, confine
+from jqpso._core.ends import Ends
 from jqpso._core.node import Node, static
 from jqpso._core.random import Random
+from jqpso._core.region import Region
 from jqpso._core.state import Block, State
 from jqpso._core.types import Numeric, PyTree
 
@@ -53,7 +56,7 @@ class Cursor(Node):
 
     state: State
     guide: Guide | None = None
-    index: Numeric = 0  # of the block that moves
+    index: Numeric = 0  # of the block that moves, or of the round of a search
     block: Block | None = None
     alone_of: int = static(default=0)
 
@@ -65,6 +68,11 @@ class Stages(Node):
     box: Box
     init_box: Box
     block_size: int = static()
+
+    @property
+    def region(self) -> Region:
+        """The box with the start range."""
+        return Region.of(self.box, self.init_box)
 
     def blocks(self, state: State) -> Numeric:
         """How many blocks an iteration moves."""
@@ -81,8 +89,8 @@ class Stages(Node):
             if cursor.alone_of and state.size is None
             else state.swarm_size
         )
-        if noise and cursor.block is not None:
-            first = cursor.index * _NOISE  # room for each block's points, however many
+        if (noise and cursor.block is not None) or stage in part_stages(self.algorithm, Search):
+            first = cursor.index * _NOISE  # room for the points of each block or round, however many
         return Random(state.key, state.iteration, stage + noise * _NOISE, state.best_x.dtype, first, (particles, size))
 
     def begin(self, state: State) -> Cursor:
@@ -91,7 +99,7 @@ class Stages(Node):
         for i, part in enumerate(self.algorithm.parts):
             if type(part).prepare is not Part.prepare:
                 random = self.random(_PREPARING + i, Cursor(state))
-                state, memory[i] = part.prepare(state, memory[i], Boxes(self.box, self.init_box), random)
+                state, memory[i] = part.prepare(state, memory[i], self.region, random)
         progress, age = state.progress, jnp.broadcast_to(state.iteration, state.best_fun.shape)
         if state.restart is not None:  # schedules run anew, over what is left
             born = state.restart["born_progress"]
@@ -105,6 +113,12 @@ class Stages(Node):
             memory[i] = guide.memory
         return Cursor(state.replace(memory=tuple(memory)), materialise(guide.replace(memory=None)), jnp.int32(0))
 
+    def is_due(self, stage: int, cursor: Cursor) -> Array:
+        """`[*batch]` Whether a search gets the round that the cursor is at."""
+        part, state = self._part(stage), cursor.state
+        due = part.is_due(state.memory[stage - FIRST_PART], state) & (cursor.index < part.rounds)
+        return due if state.max_evaluations is None else due & (state.nfev < state.max_evaluations)
+
     def propose(self, stage: int, cursor: Cursor) -> tuple[Cursor, Proposal]:
         """Return a stage's points `[n, dim, *batch]`, with those wanted that the budget allows."""
         state = cursor.state
@@ -115,6 +129,10 @@ class Stages(Node):
             points, wanted = block.position, self._moving(cursor)
         elif isinstance(part := self._part(stage), Trial):
             points, wanted = self._tidy(part, part.propose(state, self.box, self.random(stage, cursor)), state, 1)
+        elif isinstance(part, Search):
+            proposal = part.propose(state.memory[stage - FIRST_PART], state, self.region, self.random(stage, cursor))
+            points, wanted = self._tidy(part, proposal, state, 1)
+            wanted &= self.is_due(stage, cursor)[None]
         else:
             proposal = part.propose(cursor.block, self.box, self.random(stage, cursor))
             points, wanted = self._tidy(part, proposal, state, 2)
@@ -136,7 +154,13 @@ class Stages(Node):
             state = state.replace(personal_best_fun=values, global_best=x, global_best_fun=fun)
             if any(part.reads_position_fun for part in self.algorithm.parts):
                 state = state.replace(position_fun=values)
-            return Cursor(self.forget(state.with_best(x, fun)))
+            if self.algorithm.has_searches:
+                state = state.replace(ends=Ends(jnp.full_like(fun, jnp.inf), *[jnp.zeros_like(fun)] * 3))
+            state = state.with_best(x, fun)
+            return Cursor(state.replace(memory=tuple(self._first_memory(p, state) for p in self.algorithm.parts)))
+        if stage in part_stages(self.algorithm, Search):
+            state = state.replace(**self._searched(stage, cursor, values, wanted.any(0)))
+            return cursor.replace(state=state.with_best(*lowest(points, values)), index=cursor.index + 1)
         if block is None:
             return cursor.replace(state=self._part(stage).accept(state, points, values))
         if stage == MOVE:
@@ -156,13 +180,22 @@ class Stages(Node):
         state = cursor.state.with_best(cursor.state.global_best, cursor.state.global_best_fun)
         if self.algorithm.restart is None or state.restart is None:
             return state
-        fresh = state.restart["fresh"]
-        memory = either(fresh, self.forget(state).memory, state.memory)
+        memory = tuple(
+            kept if isinstance(part, Search) else either(state.restart["fresh"], self._first_memory(part, state), kept)
+            for part, kept in zip(self.algorithm.parts, state.memory, strict=True)
+        )
         return self.algorithm.restart.apply(state.replace(memory=memory))
 
-    def forget(self, state: State) -> State:
-        """Give every part its first memory."""
-        return state.replace(memory=tuple(part.init(state, self.box) for part in self.algorithm.parts))
+    def _first_memory(self, part: Part, state: State) -> PyTree:
+        return part.init(state, self.region.start if isinstance(part, Search) else self.box)
+
+    def _searched(self, stage: int, cursor: Cursor, values: Array, was_due: Array) -> PyTree:
+        """Return the fields of the state that a search's round changes."""
+        state, memory, i = cursor.state, list(cursor.state.memory), stage - FIRST_PART
+        assert state.ends is not None
+        new, end = self._part(stage).accept(dict(memory[i]), state, values, self.region, self.random(stage, cursor))
+        memory[i] = either(was_due, new, memory[i])
+        return {"memory": tuple(memory), "ends": state.ends.after(end._replace(reached=end.reached & was_due))}
 
     def _part(self, stage: int) -> Any:
         return self.algorithm.parts[stage - FIRST_PART]

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jqpso._core.arrays import choose, lowest, numbered, total
+from jqpso._core.ends import Ends
 from jqpso._core.hits import Hits
 from jqpso._core.node import Node
 from jqpso._core.ranking import ranks
@@ -33,6 +34,7 @@ class State(Node):
         memory: What each part keeps between iterations.
         restart: What the restart rule keeps, or None.
         hits: When the run first reached each of some values, or None.
+        ends: Where its searches have ended, or None if the algorithm has none.
     """
 
     best_x: Array
@@ -53,6 +55,7 @@ class State(Node):
     memory: tuple[PyTree, ...]
     restart: dict[str, Array] | None
     hits: Hits | None = None
+    ends: Ends | None = None
 
     @property
     def dim(self) -> int:

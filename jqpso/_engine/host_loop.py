@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jqpso._core.algorithm import Follow, Trial
+from jqpso._core.algorithm import Follow, Search, Trial
 from jqpso._core.loop import scatter
 from jqpso._core.stages import MOVE, START, Cursor, part_stages
 from jqpso._core.state import State
@@ -24,11 +24,14 @@ Exchange = Generator[tuple[np.ndarray, np.ndarray], np.ndarray | None, Progress]
 
 
 def _ask(stage: int, job: Job, progress: Progress | None, cursor: Cursor) -> tuple[Packed, Array]:
-    """Return what the answer will need, and the question `[n, dim + 1, *batch]`: each point, and if it is needed."""
+    """Return what the answer will need, and the question `[n, dim + 1, *batch]`: each point, and a flag.
+
+    The flag is 1 if the point's value is needed, -1 if it is infeasible, and 0 if it is not wanted.
+    """
     cursor, proposal = job.stages.propose(stage, cursor)
     points, violation = job.problem.fun.screen(proposal.points)
-    needed = proposal.wanted if violation is None else proposal.wanted & (violation == 0)
-    question = jnp.concatenate([points, needed[:, None].astype(points.dtype)], 1)
+    flag = proposal.wanted * (1 if violation is None else jnp.where(violation == 0, 1, -1))
+    question = jnp.concatenate([points, flag[:, None].astype(points.dtype)], 1)
     seen = None if progress is None else progress.replace(state=None)
     return pack((seen, cursor, proposal, violation)), question
 
@@ -43,11 +46,22 @@ def _open(stage: int, packed_job: Packed, progress: Progress | None) -> PyTree:
 def _answer(stage: int, following: int | None, packed_job: Packed, asked: Packed, values: Array) -> PyTree:
     """Take in a stage's values. Then ask the following stage's question, or end the iteration."""
     job, (progress, cursor, proposal, violation) = packed_job.unpack(), asked.unpack()
-    stages = job.stages
-    cursor = stages.accept(stage, cursor, proposal, job.problem.fun.merit(values, violation))
+    cursor = job.stages.accept(stage, cursor, proposal, job.problem.fun.merit(values, violation))
     if violation is not None:  # the objective is not called at infeasible points
         skipped = (proposal.wanted & (violation != 0)).sum(0, cursor.state.nfev.dtype)
         cursor = cursor.replace(state=cursor.state.replace(nfev=cursor.state.nfev - skipped))
+    return _go_on(stage, following, job, progress, cursor)
+
+
+def _pass(stage: int, following: int | None, packed_job: Packed, asked: Packed) -> PyTree:
+    """Leave a search that is not due, without an answer to its question."""
+    return _go_on(stage, following, packed_job.unpack(), *asked.unpack()[:2])
+
+
+def _go_on(stage: int, following: int | None, job: Job, progress: Progress | None, cursor: Cursor) -> PyTree:
+    stages = job.stages
+    if following != stage and following in part_stages(job.algorithm, Search):
+        cursor = cursor.replace(index=jnp.int32(0))
     if following is not None:
         return _ask(following, job, progress, cursor)
     if progress is None:
@@ -66,25 +80,37 @@ class HostLoop:
         with precision(job.dtype):
             self._job = jax.device_put(pack(job), device)
         self._device, self._used, self._quick = device, used, job.is_small
+        self._batch = job.start.key.shape[1:]
         self._kernels: dict[tuple[int | None, ...], Executable] = {}
         self._per_block = [MOVE, *part_stages(job.algorithm, Follow)]
-        self._trials = part_stages(job.algorithm, Trial)
+        self._trials, self._searches = (part_stages(job.algorithm, kind) for kind in (Trial, Search))
 
     def iteration(self, progress: Progress | None) -> Exchange:
         """Do the iteration after `progress`, or the first evaluation if there is none."""
         outcome, blocks = self._call(_open, (START if progress is None else MOVE,), progress)
-        stages = [START] if progress is None else self._per_block * int(blocks) + self._trials
+        stages = [START] if progress is None else self._per_block * int(blocks) + self._trials + self._searches
         for stage, following in zip(stages, [*stages[1:], None], strict=True):
-            self._asked, question = outcome
-            lanewise = np.asarray(question).reshape(*question.shape[:2], -1)
-            rows, lanes = lanewise[:, -1, : self._used].nonzero()
-            values = np.full(lanewise[:, -1].shape, np.inf, question.dtype)
-            if len(rows):
-                told = yield lanewise[rows, :-1, lanes], lanes
-                with np.errstate(over="ignore"):
-                    values[rows, lanes] = told
-            outcome = self._call(_answer, (stage, following), self._asked, values.reshape(-1, *question.shape[2:]))
+            while stage in self._searches and (question := self._read(outcome))[:, -1, : self._used].any():
+                outcome = yield from self._exchange(stage, stage, question)
+            if stage in self._searches:
+                outcome = self._call(_pass, (stage, following), self._asked)
+            else:
+                outcome = yield from self._exchange(stage, following, self._read(outcome))
         return outcome
+
+    def _read(self, outcome: PyTree) -> np.ndarray:
+        """Return the question `[n, dim + 1, lane]`, and keep what its answer will need."""
+        self._asked, question = outcome
+        return np.asarray(question).reshape(*question.shape[:2], -1)
+
+    def _exchange(self, stage: int, following: int | None, question: np.ndarray) -> Exchange:
+        rows, lanes = (question[:, -1, : self._used] > 0).nonzero()
+        values = np.full(question[:, -1].shape, np.inf, question.dtype)
+        if len(rows):
+            told = yield question[rows, :-1, lanes], lanes
+            with np.errstate(over="ignore"):
+                values[rows, lanes] = told
+        return self._call(_answer, (stage, following), self._asked, values.reshape(-1, *self._batch))
 
     def state(self) -> State:
         """Return the state in the middle of an iteration, with the best point that has been told."""

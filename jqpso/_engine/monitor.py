@@ -27,6 +27,8 @@ class Status(enum.IntEnum):
     INFEASIBLE = 8
     UNBOUNDED = 9
     UNCONFIRMED = 10
+    INTERRUPTED = 11
+    AGREED = 12
 
 
 class Progress(Node):
@@ -56,6 +58,7 @@ class Monitor(Node):
             are spread evenly over the budget.
         samples: The room for samples.
         recorded: Some of `"fun"`, `"nfev"` and `"diversity"`.
+        votes: Stop a run when searches with this many votes have ended at its best value.
     """
 
     target: Numeric | None = None
@@ -63,11 +66,12 @@ class Monitor(Node):
     every: int | None = None
     samples: int = static(default=0)
     recorded: tuple[str, ...] = static(default=())
+    votes: Numeric | None = None
 
     @property
     def stops_early(self) -> bool:
         """Whether runs may stop before their budget. That needs a state with `max_evaluations`."""
-        return self.target is not None or self.stall is not None
+        return any(rule is not None for rule in (self.target, self.stall, self.votes))
 
     def first(self, state: State, box: Box) -> Progress:
         """Look at a swarm that has just been evaluated for the first time."""
@@ -84,6 +88,8 @@ class Monitor(Node):
         if state.max_evaluations is not None:
             spent = jnp.where(state.nfev >= state.max_evaluations, Status.EVALUATIONS, spent)
         status = jnp.where(unfinished(state), Status.RUNNING, spent)
+        if self.votes is not None and state.ends is not None:
+            status = jnp.where(state.ends.agree(state.best_fun, self.votes), Status.AGREED, status)
         if record is not None and self.stall is not None:
             record = (state.best_fun, jnp.where(state.best_fun < record[0], state.iteration, record[1]))
             status = jnp.where(state.iteration - record[1] >= self.stall, Status.STALL, status)

@@ -72,14 +72,14 @@ class Check:
     subjects: Sequence[Subject]
     box: Box
 
-    def before(self, x0: np.ndarray | None, most_calls: int) -> None:
-        """Compare at a few points: ordinary ones, and where a trace is at its extremes or not finite.
+    def before(self, usual: Box, x0: np.ndarray | None, most_calls: int) -> None:
+        """Compare at a few points of `usual`: ordinary ones, and where a trace is at its extremes or not finite.
 
         The objective is called at feasible points only, and at most `most_calls` times.
         """
         fractions = np.random.default_rng(0).random((_POINTS, self.box.dim))
         fractions[-2:] = [[0], [1]]
-        points = np.asarray(self.box.lower + fractions * self.box.width)
+        points = np.asarray(usual.lower + fractions * usual.width)
         if x0 is not None:
             points[0] = x0[0]
         claims = self._claims(np.clip(points, self.box.lower, self.box.upper))

@@ -14,11 +14,11 @@ from jqpso._core.node import is_traced
 from jqpso._core.types import Function, Numeric, PyTree
 from jqpso._problem.callback import call_back
 from jqpso._problem.function import UserFunction
+from jqpso._problem.layout import Layout
 from jqpso._problem.merit import Constraints
 from jqpso._problem.tracing.program import Traced
 from jqpso._problem.tracing.trace import Untraceable, trace
 from jqpso._problem.values import real_numbers
-from jqpso._problem.variables import Layout
 
 
 class _Bounded(Protocol):
@@ -45,7 +45,7 @@ class UserConstraint:
         fun, args, *self._bounds = _read(given, layout)
         dtype, self.function = box.lower.dtype, None
         if fun in (_linear, _identity):
-            self._own = trace(fun, args, Layout.flat(box.dim), dtype).traced
+            self._own = trace(fun, args, layout.as_vector(), dtype).traced
             return
         self.function = UserFunction(f"constraint {number}", fun, args, layout, dtype, _flat_values)
         if self.function.traced is None and is_traced((box, args)):

@@ -10,11 +10,11 @@ import numpy as np
 
 from jqpso._core.types import DType, Function, PyTree
 from jqpso._problem.hosting import Host, Mapper, host
+from jqpso._problem.layout import Layout
 from jqpso._problem.tracing import watch
 from jqpso._problem.tracing.program import Traced
 from jqpso._problem.tracing.trace import Trace, Traces, Untraceable, trace, under_transformation, with_data
 from jqpso._problem.trees import leaves_of
-from jqpso._problem.variables import Layout
 
 _ARRAYS = (np.ndarray, np.generic, jax.Array)
 _FEW_STEPS = 5000  # operations in loops that are done one by one in about the time that compiling them takes
@@ -54,7 +54,7 @@ class UserFunction:
         self.broken: Exception | None = None  # an error that only tracing shows, since JAX would pass over it
         self.calls, self.scale = 0, 1.0
         self._takes_numpy: bool | None = None
-        if isinstance(fun, Host):
+        if isinstance(fun, Host) or layout.objects:
             return
         try:
             self.trace = trace(fun, args, layout, dtype, traces)
@@ -97,13 +97,15 @@ class UserFunction:
             advised(error)
             raise
 
-    def evaluate(self, points: np.ndarray, map_: Mapper = map) -> np.ndarray:
-        """Return an objective's values at `points [n, dim]`, from its workers."""
+    def evaluate(self, points: np.ndarray, map_: Mapper, values: list[float]) -> None:
+        """Add an objective's values at `points [n, dim]` to a list, as its workers return them."""
         if self.broken or self.trace:
-            return np.array([self(x) for x in points], float)
+            for x in points:
+                values.append(float(self(x)))
+            return
         self.calls += len(points)
         try:
-            return self.host.evaluate(map_, points, self._layout, self._args)
+            self.host.evaluate(map_, points, self._layout, self._args, values)
         except Exception as error:
             advised(error)
             raise

@@ -11,8 +11,8 @@ import numpy as np
 
 from jqpso._checks import cores, count, flag
 from jqpso._core.types import Function, PyTree
+from jqpso._problem.layout import Layout
 from jqpso._problem.values import one_each, one_value
-from jqpso._problem.variables import Layout
 
 Mapper = Callable[[Function, list[PyTree]], Iterable[object]]
 
@@ -52,14 +52,17 @@ class Host:
         else:
             yield self.workers.map if hasattr(self.workers, "map") else self.workers
 
-    def evaluate(self, map_: Mapper, points: np.ndarray, layout: Layout, args: tuple[PyTree, ...]) -> np.ndarray:
-        """Return the values of `points [n, dim]`."""
+    def evaluate(
+        self, map_: Mapper, points: np.ndarray, layout: Layout, args: tuple[PyTree, ...], values: list[float]
+    ) -> None:
+        """Add the values of `points [n, dim]` to a list, as they come."""
         call = functools.partial(_call, self.fun, args)
         if not self.vectorized:
-            return np.array([one_value(value) for value in map_(call, [layout.point(x) for x in points])], float)
+            values += map(one_value, map_(call, [layout.point(x) for x in points]))
+            return
         shares = np.array_split(points, min(len(points), self.workers if isinstance(self.workers, int) else cores()))
-        values = map_(call, [layout.unravel(share) for share in shares])
-        return np.concatenate([one_each(v, len(share)) for v, share in zip(values, shares, strict=True)])
+        for returned, share in zip(map_(call, [layout.unravel(share) for share in shares]), shares, strict=True):
+            values += one_each(returned, len(share)).tolist()
 
 
 def _call(fun: Function, args: tuple[PyTree, ...], x: PyTree) -> object:

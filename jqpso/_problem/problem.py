@@ -1,7 +1,5 @@
 """A problem as its user states it, and the core `Problem` that it makes."""
 
-import dataclasses
-
 import numpy as np
 
 from jqpso._checks import flag
@@ -16,7 +14,7 @@ from jqpso._problem.merit import Merit
 from jqpso._problem.tracing.program import TracedObjective
 from jqpso._problem.tracing.trace import Traces, Untraceable, under_transformation
 from jqpso._problem.values import one_value
-from jqpso._problem.variables import read_bounds, read_integrality, read_x0, whole_numbers
+from jqpso._problem.variables import read_variables
 
 
 class UserProblem:
@@ -47,22 +45,19 @@ class UserProblem:
         moved: Moved | None = None,
         traces: Traces | None = None,
     ) -> None:
-        layout, box = read_bounds("bounds", bounds, dtype)
-        init_box = box if init_bounds is None else read_bounds("init_bounds", init_bounds, dtype)[1]
-        self._swarms = Problem(Merit(None, maximize=flag("maximize", maximize)), box, init_box=init_box)
-        self.x0 = None if x0 is None else read_x0(x0, layout, box)
-        if (integer := read_integrality(integrality, layout)) is not None:
-            # Half a unit more on either side gives the first and last integer as much room as the others.
-            wider, init_box = (whole_numbers(given, integer, 0.5) for given in (box, init_box))
-            self._swarms, box = self._swarms.replace(box=wider, init_box=init_box), whole_numbers(box, integer)
-        self.layout, self.box, self.maximize = dataclasses.replace(layout, integer=integer), box, bool(maximize)
+        self._variables = variables = read_variables(bounds, init_bounds, x0, integrality, dtype)
+        layout, self.maximize = variables.layout, flag("maximize", maximize)
+        self.layout, self.box, self.x0 = layout, variables.box, variables.x0
+        self._swarms = Problem(Merit(None), variables.wider, init_box=variables.init_box)
 
         self._moved, self._in_sweep = moved, traces is not None
         self._errors: list[BaseException] = []  # that constraints raised inside a compiled loop
         self._told: set[str] = set()  # the functions that `notice` has named
         given = constraints if isinstance(constraints, list | tuple) else [] if constraints is None else [constraints]
-        self._constraints = [UserConstraint(i, one, self.layout, box, self._errors) for i, one in enumerate(given)]
-        self._built_in = fun if isinstance(fun, Objective) and layout.is_flat and not args else None
+        self._constraints = [
+            UserConstraint(i, one, layout, variables.usual, self._errors) for i, one in enumerate(given)
+        ]
+        self._built_in = fun if isinstance(fun, Objective) and layout.is_plain and not args else None
         self.objective = None
         if fun is not None and self._built_in is None:
             name = f"the objective {getattr(fun, '__name__', '')}".removesuffix("<lambda>").strip()
@@ -70,7 +65,7 @@ class UserProblem:
             if (traced := self.objective.traced) is not None:
                 check_output(traced.program.outputs)
             elif under_transformation():
-                reason = self.objective.doubt or "JAX cannot trace a jqpso.host objective"
+                reason = self.objective.doubt or "JAX cannot trace a jqpso.host objective, or a Choice of objects"
                 raise self.objective.broken or Untraceable(f"Inside jit or vmap, {name} must be traced: {reason}.")
 
     @property
@@ -97,14 +92,15 @@ class UserProblem:
             fun = TracedObjective(self.objective.trace.traced, per_lane=self._in_sweep)
         if fun is not None and self._moved is not None:
             fun = self._moved.replace(fun=fun)
-        merit = Merit(fun, None, self.layout.integer, joined(self._constraints), self.maximize)
+        merit = Merit(fun, None, self._variables.rounded, joined(self._constraints), self.maximize)
         return self._swarms.replace(fun=merit.replace(box=self.box) if merit.decodes else merit)
 
-    def evaluate(self, points: np.ndarray, map_: Mapper = map) -> np.ndarray:
-        """Return the objective's values at `points [n, dim]`, from Python."""
+    def evaluate(self, points: np.ndarray, map_: Mapper = map, values: list[float] | None = None) -> np.ndarray:
+        """Return the objective's values at `points [n, dim]`, from Python. `values` gets each as it comes."""
         assert self.objective is not None
         self.raise_errors()
-        return self.objective.evaluate(self._placed(points), map_)
+        self.objective.evaluate(self._placed(points), map_, values := [] if values is None else values)
+        return np.array(values, float)
 
     def raise_errors(self) -> None:
         """Raise what a constraint raised while a compiled loop was calling it."""
@@ -115,7 +111,7 @@ class UserProblem:
         """Hold the traces against their functions at a few points, with a quarter of the budget at most."""
         most_calls = 2**31 if budget is None else (budget - self.given) // 4
         if check := self._check():
-            check.before(self.x0, most_calls)
+            check.before(self._variables.usual, self.x0, most_calls)
         self.drop_belied()
         self.raise_errors()
 

@@ -1,201 +1,123 @@
-"""Reads bounds, starting points and integrality. Pytrees are flattened here, once."""
+"""A user's variables, checked, and the boxes in which the swarm searches them."""
 
 import dataclasses
-import functools
-import itertools
-import math
-from typing import Any
 
-import jax
 import numpy as np
 
 from jqpso._core.box import Box
 from jqpso._core.node import array_module, is_traced
 from jqpso._core.types import ArrayLike, Bounds, DType, PyTree
-from jqpso._problem.trees import leaves_of, map_leaves
-
-_USE_BOX = "If they are (lowers, uppers), pass jqpso.Box(lowers, uppers)."
-
-
-class _Whole(int):
-    """An integer variable's value. Like NumPy's float64, it is a Python number with the methods of an array."""
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or not callable(getattr(np.float64, name, None)):
-            raise AttributeError(name)
-        return getattr(np.float64(self), name)
+from jqpso._problem.bounds import read_bounds
+from jqpso._problem.kinds import Range, Scales
+from jqpso._problem.layout import Layout
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Layout:
-    """Where each leaf of the user's variables lies in a flat point.
+@dataclasses.dataclass(frozen=True)
+class Variables:
+    """All is in the swarm's coordinates, which `layout` turns into the user's.
 
     Attributes:
-        tree: The variables' containers, with each leaf's number in its place.
-        integer: `[dim]` Which variables are integers, or None if none is.
+        box: The bounds.
+        wider: The swarm's bounds: half a unit more gives the first and last integer as much room as the others.
+        init_box: Where the swarm starts.
+        usual: The bounds, but the start range where they are infinite.
+        rounded: `[dim]` Which coordinates are rounded before the objective sees them, or None.
+        x0: `[n, dim]`, or None.
     """
 
-    tree: PyTree
-    shapes: tuple[tuple[int, ...], ...]
-    integer: np.ndarray | None = None
-
-    @classmethod
-    def flat(cls, dim: int) -> "Layout":
-        """The layout of a plain vector."""
-        return cls(0, ((dim,),))
-
-    @functools.cached_property
-    def _starts(self) -> list[int]:
-        return list(itertools.accumulate(map(math.prod, self.shapes), initial=0))
-
-    @property
-    def dim(self) -> int:
-        """The number of variables."""
-        return self._starts[-1]
-
-    @property
-    def is_flat(self) -> bool:
-        """Whether the variables are a plain vector."""
-        return isinstance(self.tree, int)
-
-    def written_order(self) -> list[int]:
-        """Return the places in a flat point of the variables, in the order in which the user wrote them."""
-        return [i for leaf in leaves_of(self.tree, order=list) for i in range(*self._starts[leaf : leaf + 2])]
-
-    def unravel(self, x: ArrayLike) -> PyTree:
-        """Turn `x [..., dim]` into the user's pytree, whose leaves get the leading axes."""
-        if self.is_flat:
-            return x
-        leaves = [self._leaf(x, leaf) for leaf in range(len(self.shapes))]
-        return map_leaves(leaves.__getitem__, self.tree)
-
-    def point(self, x: np.ndarray) -> PyTree:
-        """Turn one point into the user's pytree, with Python numbers for its scalars."""
-
-        def value(leaf: int) -> object:
-            if self.shapes[leaf]:
-                return self._leaf(x, leaf)
-            i = self._starts[leaf]
-            return _Whole(x[i]) if self.integer is not None and self.integer[i] else np.float64(x[i])
-
-        return x if self.is_flat else map_leaves(value, self.tree)
-
-    def _leaf(self, x: ArrayLike, leaf: int) -> ArrayLike:
-        return x[..., slice(*self._starts[leaf : leaf + 2])].reshape(x.shape[:-1] + self.shapes[leaf])
-
-    def ravel(self, name: str, tree: PyTree, *, broadcast: bool = False) -> ArrayLike:
-        """Turn one point, or many along a leading axis, into `[n, dim]`."""
-        xp, rows = array_module(tree), []
-        try:
-            leaves = jax.tree.leaves(jax.tree.map(lambda _, leaf: xp.asarray(leaf, float), self.tree, tree))
-            leaves = [xp.broadcast_to(a, s) if broadcast else a for a, s in zip(leaves, self.shapes, strict=True)]
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"{name} must be numbers in the same form as the bounds: {error}") from None
-        for leaf, shape in zip(leaves, self.shapes, strict=True):
-            if shape not in (leaf.shape, leaf.shape[1:]) and not (leaf.shape == () and shape == (1,)):
-                raise ValueError(f"{name} has shape {leaf.shape}, but the bounds have shape {shape}.")
-            rows.append(leaf.reshape(-1, math.prod(shape)))
-        if len({len(row) for row in rows}) > 1 or not len(rows[0]):
-            raise ValueError(f"The leaves of {name} must hold the same number of points, and at least one.")
-        return xp.concatenate(rows, axis=1)
+    layout: Layout
+    box: Box
+    wider: Box
+    init_box: Box
+    usual: Box
+    rounded: np.ndarray | None
+    x0: ArrayLike | None
 
 
-def _is_range(node: Bounds) -> bool:
-    """Whether a node of a pytree of bounds gives the bounds of one leaf."""
-    if type(node) in (list, tuple):
-        return all(item is None or _is_range(item) for item in node) and not any(isinstance(i, Box) for i in node)
-    return isinstance(node, Box | int | float) or hasattr(node, "lb") or hasattr(node, "shape")
+def read_variables(bounds: Bounds, init_bounds: Bounds, x0: PyTree, integrality: PyTree, dtype: DType) -> Variables:
+    """Read those arguments of `minimize`."""
+    layout, limits, is_log = read_bounds("bounds", bounds, dtype)
+    x0 = None if x0 is None else _read_x0(x0, layout, limits)
+    is_open = np.zeros(layout.dim, bool) if is_traced(limits) else np.isinf(limits.upper - limits.lower)
+    start = _start_range(limits, is_open, layout, init_bounds, x0)
+    integer, wider = _read_integrality(integrality, layout), limits
+    if integer.any():
+        limits, wider, start = _whole(limits, integer), _whole(limits, integer, 0.5), _whole(start, integer, 0.5)
+    is_scaled, scales = is_log | is_open, None
+    if is_scaled.any():
+        scales = Scales.of(limits, start, is_log, is_open, integer & is_scaled, x0)
+        limits, wider, start = (Range(*map(scales.inward, pair)) for pair in (limits, wider, start))
+        x0 = None if x0 is None else scales.inward(x0)
+    usual = (array_module(start, limits).where(is_open, a, b) for a, b in zip(start, limits, strict=True))
+    layout = dataclasses.replace(layout, integer=integer if integer.any() else None, scales=scales)
+    rounded = integer & ~is_scaled
+    return Variables(
+        layout, Box(*limits), Box(*wider), Box(*start), Box(*usual), rounded if rounded.any() else None, x0
+    )
 
 
-def _from_pairs(name: str, bounds: Bounds) -> tuple[ArrayLike, ArrayLike]:
-    """Return the lower and upper bounds of a vector."""
-    if isinstance(bounds, Box):
-        return bounds.lower, bounds.upper
-    if hasattr(bounds, "lb"):
-        lower, upper = np.broadcast_arrays(*np.atleast_1d(bounds.lb, bounds.ub))
-        return lower, upper
-    try:
-        pairs = array_module(bounds).asarray(bounds, float)
-    except (TypeError, ValueError):
-        raise ValueError(f"{name} must be (low, high) pairs of numbers, one for each variable.") from None
-    if not pairs.size:
-        raise ValueError(f"{name} is empty: give one (low, high) pair for each variable.")
-    if pairs.ndim != 2 or pairs.shape[1] != 2:
-        raise ValueError(
-            f"{name} must be one (low, high) pair for each variable, like [(-5, 5)] * 10, but has shape "
-            f"{pairs.shape}. {_USE_BOX}"
-        )
-    if pairs.shape == (2, 2) and not is_traced(pairs) and (pairs[0] < pairs[1]).all():
-        # In two dimensions, pairs and (lowers, uppers) have the same shape.
-        as_arrays = isinstance(bounds, tuple) and all(hasattr(item, "shape") for item in bounds)
-        as_pairs = isinstance(bounds, list) and all(isinstance(item, tuple) for item in bounds)
-        if as_arrays or (pairs[:, 0] > pairs[:, 1]).any() or ((pairs[:, 0] == pairs[:, 1]).all() and not as_pairs):
-            raise ValueError(
-                f"As (low, high) pairs, the {name} {pairs.tolist()} are reversed, fix both variables or are "
-                f"ambiguous. {_USE_BOX} Otherwise, write a list of tuples."
-            )
-    return pairs[:, 0], pairs[:, 1]
-
-
-def _from_leaf(name: str, leaf: Bounds) -> tuple[ArrayLike, ArrayLike]:
-    """Return the bounds of one leaf: a tuple (low, high) of numbers or arrays, or any form for a vector."""
-    is_pair = isinstance(leaf, tuple) or (isinstance(leaf, list) and np.ndim(leaf[:1]) == 1)
-    if not is_pair or len(leaf) != 2:
-        return _from_pairs(name, leaf)
-    xp = array_module(leaf)
-    return tuple(xp.broadcast_arrays(*(xp.asarray(bound, float) for bound in leaf)))
-
-
-def read_bounds(name: str, bounds: Bounds, dtype: DType) -> tuple[Layout, Box]:
-    """Read bounds in any of the forms that `minimize` takes."""
-    if isinstance(bounds, zip | map):
-        bounds = list(bounds)
-    if _is_range(bounds) or bounds is None or isinstance(bounds, str):
-        tree, ranges = 0, [_from_pairs(name, bounds)]
-    else:
-        leaves, numbers = jax.tree.flatten_with_path(bounds, is_leaf=_is_range)[0], itertools.count()
-        tree = map_leaves(lambda _: next(numbers), bounds, is_leaf=_is_range)
-        ranges = [_from_leaf(name + jax.tree_util.keystr(path), leaf) for path, leaf in leaves]
-    if not ranges:
-        raise ValueError(f"{name} is empty: give one (low, high) pair for each variable.")
-    xp = array_module(ranges)
-    with np.errstate(over="ignore"):
-        lower, upper = (xp.concatenate([xp.ravel(a) for a in side]).astype(dtype) for side in zip(*ranges, strict=True))
-    return Layout(tree, tuple(np.shape(low) for low, _ in ranges)), Box(lower, upper)
-
-
-def read_x0(x0: PyTree, layout: Layout, box: Box) -> ArrayLike:
-    """Return the starting points `[n, dim]`."""
-    points = layout.ravel("x0", x0).astype(box.lower.dtype)
-    if not is_traced((points, box)):
-        outside = ~((points >= box.lower) & (points <= box.upper))
+def _read_x0(x0: PyTree, layout: Layout, limits: Range) -> ArrayLike:
+    points = layout.ravel("x0", layout.indexed("x0", x0)).astype(limits.lower.dtype)
+    if not is_traced((points, limits)):
+        outside = ~((points >= limits.lower) & (points <= limits.upper) & np.isfinite(points))
         if outside.any():
             row, i = np.argwhere(outside)[0]
             raise ValueError(
                 f"x0 is outside the bounds: variable {i} is {points[row, i]:g}, not in "
-                f"({box.lower[i]:g}, {box.upper[i]:g})."
+                f"({limits.lower[i]:g}, {limits.upper[i]:g})."
             )
     return points
 
 
-def read_integrality(integrality: PyTree, layout: Layout) -> np.ndarray | None:
-    """Return which variables are integers `[dim]`, or None if none is."""
-    if integrality is None:
-        return None
-    if isinstance(integrality, bool):
-        return np.ones(layout.dim, bool) if integrality else None
-    integer = layout.ravel("integrality", integrality, broadcast=True)[0]
+def _start_range(
+    limits: Range, is_open: np.ndarray, layout: Layout, init_bounds: Bounds, x0: ArrayLike | None
+) -> Range:
+    """Where it would be infinite, it spans the starting points and their own size, or 1, to either side."""
+    start = limits
+    if init_bounds is not None:
+        own, start, _ = read_bounds("init_bounds", init_bounds, limits.lower.dtype)
+        if own.dim != layout.dim:
+            raise ValueError(f"The start range has {own.dim} variables, but the box has {layout.dim}.")
+        for i in own.choices.keys() | layout.choices.keys():
+            if i not in own.choices.keys() & layout.choices.keys() or start.upper[i] != limits.upper[i]:
+                raise ValueError(f"For a Choice, init_bounds must repeat it; for variable {i} it does not.")
+        if (
+            not is_traced((start, limits))
+            and (outside := (start.lower < limits.lower) | (start.upper > limits.upper)).any()
+        ):
+            raise ValueError(f"The start range of variable {int(outside.argmax())} reaches outside the box.")
+        is_open = is_open & (not is_traced(start) and np.isinf(start).any(0))
+    if not is_open.any():
+        return start
+    if x0 is None:
+        i = int(is_open.argmax())
+        raise ValueError(
+            f"The bounds ({start.lower[i]:g}, {start.upper[i]:g}) of variable {i} are not finite in "
+            f"{start.lower.dtype}, so the search needs a place to start: give finite init_bounds, or x0."
+        )
+    xp = array_module(x0)
+    reach = xp.maximum(abs(x0).max(0), 1)
+    about = (xp.clip(x, *start) for x in (x0.min(0) - reach, x0.max(0) + reach))
+    return Range(*(xp.where(is_open, a, b) for a, b in zip(about, start, strict=True)))
+
+
+def _read_integrality(integrality: PyTree, layout: Layout) -> np.ndarray:
+    """Return which variables are integers `[dim]`. A choice's index is one."""
+    if integrality is None or isinstance(integrality, bool):
+        integer = np.full(layout.dim, bool(integrality))
+    else:
+        integer = np.asarray(layout.ravel("integrality", integrality, broadcast=True)[0])
     if not np.isin(integer, (0, 1)).all():
         raise ValueError("integrality must hold one true or false for each variable, not their indices.")
-    return integer > 0 if integer.any() else None
+    return (integer > 0) | np.isin(np.arange(layout.dim), list(layout.choices))
 
 
-def whole_numbers(box: Box, integer: np.ndarray, margin: float = 0.0) -> Box:
+def _whole(given: Range, integer: np.ndarray, margin: float = 0.0) -> Range:
     """Shrink the integer variables' bounds to whole numbers, and then widen them by `margin`."""
-    xp = array_module(box)
-    lower, upper = (xp.where(integer, whole(a), a) for whole, a in ((xp.ceil, box.lower), (xp.floor, box.upper)))
+    xp = array_module(given)
+    lower, upper = (xp.where(integer, whole(a), a) for whole, a in zip((xp.ceil, xp.floor), given, strict=True))
     if xp is np and (lower > upper).any():
         i = int((lower > upper).argmax())
-        raise ValueError(f"Variable {i} is an integer, but none lies in ({box.lower[i]:g}, {box.upper[i]:g}).")
+        raise ValueError(f"Variable {i} is an integer, but none lies in ({given.lower[i]:g}, {given.upper[i]:g}).")
     widen = (margin * (integer & (lower < upper))).astype(lower.dtype)
-    return Box(lower - widen, upper + widen)
+    return Range(lower - widen, upper + widen)

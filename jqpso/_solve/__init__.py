@@ -1,10 +1,23 @@
 """`minimize`, ask/tell and checkpoints."""
 
 from jqpso._problem.hosting import host
+from jqpso._problem.kinds import Choice, Log
 from jqpso._solve.asktell import AskTell
 from jqpso._solve.checkpoint import load_state, save_state
 from jqpso._solve.contract import check_contract
+from jqpso._solve.for_scipy import scipy_method
 from jqpso._solve.result import Result
 from jqpso._solve.solver import minimize
 
-__all__ = ["AskTell", "Result", "check_contract", "host", "load_state", "minimize", "save_state"]
+__all__ = [
+    "AskTell",
+    "Choice",
+    "Log",
+    "Result",
+    "check_contract",
+    "host",
+    "load_state",
+    "minimize",
+    "save_state",
+    "scipy_method",
+]

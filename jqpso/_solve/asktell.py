@@ -1,5 +1,7 @@
 """Ask for points, evaluate them however you like, and tell their values."""
 
+import functools
+import itertools
 from collections.abc import Sequence
 
 import jax
@@ -9,6 +11,7 @@ from jqpso._checks import warn
 from jqpso._core.types import ArrayLike, Bounds, DType, PathLike, PyTree
 from jqpso._engine.devices import as_dtype, local_devices, precision
 from jqpso._engine.host_loop import Exchange, HostLoop
+from jqpso._engine.job import Job
 from jqpso._engine.monitor import Progress
 from jqpso._problem.constraints import ConstraintsLike
 from jqpso._problem.problem import UserProblem
@@ -37,7 +40,7 @@ class AskTell:
         self,
         bounds: Bounds,
         *,
-        algorithm: AlgorithmLike = "eigen_qpso",
+        algorithm: AlgorithmLike | None = None,
         swarm_size: int | None = None,
         iterations: int | None = None,
         max_evaluations: int | None = None,
@@ -64,19 +67,18 @@ class AskTell:
                 maximize=maximize,
             )
             self._problem.check_before(None)
-            job = make_job(
-                self._problem,
-                algorithm=algorithm,
-                swarm_size=swarm_size,
-                iterations=iterations,
-                max_evaluations=max_evaluations,
-                seed=seed,
-                target=target,
-                stall=stall,
-            )
-            self._job = job.replace(start=job.start.replace(key=job.start.key[:, 0])).as_arrays()
-            self._digest = digest(self._job)
-            self._loop = HostLoop(self._job, local_devices()[0], used=1)
+        self._job_of = functools.partial(
+            make_job,
+            self._problem,
+            swarm_size=swarm_size,
+            iterations=iterations,
+            max_evaluations=max_evaluations,
+            seed=np.random.default_rng(seed).integers(2**63) if isinstance(seed, np.random.Generator) else seed,
+            target=target,
+            stall=stall,
+        )
+        self._algorithm = algorithm
+        self._use(self._job_for(algorithm))
         if notice := self._problem.notice():
             warn(notice)
         self._rewind(None, ())
@@ -121,10 +123,22 @@ class AskTell:
     def restore(self, path: PathLike) -> None:
         """Carry on, with the same bits, from what an `AskTell` with the same arguments saved."""
         (progress, told), header = checkpoint.read(path, "asktell")
-        if header["settings"] != self._digest:
+        # A run that names no algorithm carries on with the one that was the default when it was saved.
+        jobs = map(self._job_for, (None, "eigen_qpso")) if self._algorithm is None else ()
+        job = next((job for job in itertools.chain([self._job], jobs) if digest(job) == header["settings"]), None)
+        if job is None:
             raise ValueError(f"{path} was saved by an AskTell with other arguments than this one's.")
+        self._use(job)
         self._rewind(progress, told)
         self._asked = True  # points that were asked for before the save may be told now
+
+    def _job_for(self, algorithm: AlgorithmLike | None) -> Job:
+        with precision(self._dtype):
+            job = self._job_of(algorithm=algorithm)
+            return job.replace(start=job.start.replace(key=job.start.key[:, 0])).as_arrays()
+
+    def _use(self, job: Job) -> None:
+        self._job, self._digest, self._loop = job, digest(job), HostLoop(job, local_devices()[0], used=1)
 
     def _rewind(self, progress: Progress | None, told: tuple[np.ndarray, ...]) -> None:
         """Go to the end of an iteration, and replay the values that have been told since."""

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jqpso._core.ends import Ends
 from jqpso._core.random import GENERATOR
 from jqpso._core.state import State
 from jqpso._core.types import PathLike, PyTree
@@ -18,7 +19,8 @@ from jqpso._files import is_in_the_way, write_atomically
 
 FORMAT = 1
 _DAMAGE = (ValueError, KeyError, TypeError, EOFError, OSError, NotImplementedError, zipfile.BadZipFile)
-_NODES: dict[str, type] = {"State": State, "Progress": Progress}
+_OPTIONAL = ("hits", "ends")  # fields that are left out when they are None
+_NODES: dict[str, type] = {"State": State, "Progress": Progress, "Ends": Ends}
 
 
 def write(path: PathLike, kind: str, tree: PyTree, **facts: str) -> None:
@@ -30,8 +32,8 @@ def write(path: PathLike, kind: str, tree: PyTree, **facts: str) -> None:
     def encode(node: PyTree, name: str) -> PyTree:
         if node is None:
             return None
-        if isinstance(node, State | Progress):
-            fields = {key: value for key, value in vars(node).items() if key != "hits"}  # which only sweeps keep
+        if isinstance(node, State | Progress | Ends):
+            fields = {key: value for key, value in vars(node).items() if value is not None or key not in _OPTIONAL}
             return {type(node).__name__: encode(fields, name)["dict"]}
         if isinstance(node, dict):
             return {"dict": {key: encode(value, f"{name}.{key}") for key, value in node.items()}}

@@ -22,9 +22,14 @@ from jqpso._problem.tracing.trace import under_transformation
 AlgorithmLike = Algorithm | str | Callable[[], Algorithm]
 Seed: TypeAlias = int | Key | np.random.Generator | None
 
+_MOST_FOR_MATRICES = 100  # variables
+_VOTES = 12  # of independent starts, for a search that stops by itself
 
-def _read_algorithm(algorithm: AlgorithmLike) -> Algorithm:
-    """Return the algorithm that a name, a builder or an algorithm stands for."""
+
+def _read_algorithm(algorithm: AlgorithmLike | None, dim: int) -> Algorithm:
+    """Return the algorithm that a name, a builder or an algorithm stands for, or the default."""
+    if algorithm is None:
+        algorithm = "hybrid_qpso" if dim <= _MOST_FOR_MATRICES else "eigen_qpso"
     if isinstance(algorithm, Algorithm):
         return algorithm
     if callable(algorithm):
@@ -46,7 +51,7 @@ def _read_seed(seed: Seed, runs: np.ndarray) -> ArrayLike:
 def make_job(
     problem: UserProblem,
     *,
-    algorithm: AlgorithmLike,
+    algorithm: AlgorithmLike | None,
     swarm_size: int | None,
     iterations: int | None,
     max_evaluations: int | None,
@@ -55,9 +60,11 @@ def make_job(
     target: float | None,
     stall: int | None,
     every: int | None = None,
+    is_timed: bool = False,
 ) -> Job:
     """Check the arguments, which `minimize` describes. The job's keys are `[2, run]`."""
-    algorithm, dim, given = _read_algorithm(algorithm), problem.box.dim, problem.given
+    algorithm, dim, given = _read_algorithm(algorithm, problem.box.dim), problem.box.dim, problem.given
+    is_open_ended = not is_timed and all(rule is None for rule in (iterations, max_evaluations, target, stall))
     swarm_size = algorithm.checked_size(
         max(algorithm.sizing(dim).usual, given) if swarm_size is None else swarm_size, dim
     )
@@ -67,6 +74,8 @@ def make_job(
         if limit is not None and not is_traced(limit) and limit < given:
             raise ValueError(f"x0 holds {given} points, more than {name} = {limit}.")
     monitor = _monitor(target, stall, every, iterations, problem.maximize)
+    if algorithm.has_searches:
+        monitor = monitor.replace(votes=_VOTES * 1.0 if is_open_ended else np.inf)
     budget = MOST if budget is None and monitor.stops_early else budget
     start = Start.of(algorithm, _read_seed(seed, np.arange(runs)), swarm_size, iterations, budget, problem.x0)
     return Job(algorithm, problem.core(), start, monitor)

@@ -1,5 +1,6 @@
 """What `minimize` returns."""
 
+from collections.abc import Iterator, Mapping
 from typing import Any, TypeAlias
 
 import jax
@@ -10,9 +11,9 @@ from jqpso._core.node import Node, array_module, is_traced
 from jqpso._core.types import PyTree
 from jqpso._engine.job import Job
 from jqpso._engine.monitor import Progress, Status
+from jqpso._problem.layout import Layout
 from jqpso._problem.merit import Merit, infeasible_from
 from jqpso._problem.problem import UserProblem
-from jqpso._problem.variables import Layout
 
 # A number for one run, a NumPy array for several, and a JAX array under a transformation.
 Field: TypeAlias = Any
@@ -27,13 +28,18 @@ _MESSAGES = {
     Status.CALLBACK: "Stopped by the callback.",
     Status.NO_FINITE_VALUE: "No finite value was seen: the objective was NaN or infinite at every point tried.",
     Status.INFEASIBLE: "No feasible point was found: x is the one that violates the constraints least (maxcv).",
-    Status.UNBOUNDED: "The objective is unbounded: it is infinitely good at x.",
+    Status.UNBOUNDED: "The objective is unbounded: it is infinitely good at x, or x has run off to infinity.",
     Status.UNCONFIRMED: "At x, a function disagrees with the trace that was searched: wrap it in jqpso.host.",
+    Status.INTERRUPTED: "Interrupted: x is the best point so far.",
+    Status.AGREED: "Converged: independent starts agree on the best value. To search on, give max_evaluations.",
 }
+_KEYS = ("x", "fun", "success", "status", "message", "nfev", "nit", "maxcv", "history", "history_nfev")
 
 
-class Result(Node):
+class Result(Node, Mapping[str, Field]):
     """The outcome of a run. With `runs`, every field has a leading axis of that length.
+
+    Like SciPy's, it is also a mapping: `result["x"]` is `result.x`.
 
     Attributes:
         x: The best point, in the form of the bounds.
@@ -57,11 +63,11 @@ class Result(Node):
 
     @property
     def success(self) -> Field:
-        """Whether `x` is feasible, `fun` is finite and the function's own, and no callback cut the run short.
+        """Whether `x` is feasible, `fun` is finite and the function's own, and no callback or Ctrl-C ended the run.
 
         No stochastic search can tell whether it has found the global optimum.
         """
-        return self.status < int(Status.CALLBACK)
+        return (self.status < int(Status.CALLBACK)) | (self.status == int(Status.AGREED))
 
     @property
     def message(self) -> str | np.ndarray:
@@ -70,6 +76,19 @@ class Result(Node):
             raise TypeError("A message is text, which cannot be traced: return the whole result, and read it there.")
         messages = np.array(list(_MESSAGES.values()))[np.asarray(self.status)]
         return messages if messages.ndim else str(messages)
+
+    def __getitem__(self, key: str) -> Field:
+        if key not in _KEYS:
+            raise KeyError(key)
+        return getattr(self, key)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(_KEYS)
+
+    def __len__(self) -> int:
+        return len(_KEYS)
+
+    __eq__, __hash__ = object.__eq__, object.__hash__
 
     def __repr__(self) -> str:
         is_readable = isinstance(self.status, int | np.ndarray | jax.Array) and not is_traced(self.status)
@@ -137,8 +156,17 @@ def confirmed(result: Result, problem: UserProblem, budget: int | None) -> Resul
     )
 
 
+def unless_run_off(result: Result, layout: Layout) -> Result:
+    """Deny success to a run that has ended where an infinite bound is cut off."""
+    if layout.scales is None:
+        return result
+    has_run_off = layout.scales.has_run_off(result.x) & result.success & (result.status != Status.RUNNING)
+    return result.replace(status=array_module(result).where(has_run_off, Status.UNBOUNDED, result.status))
+
+
 def presented(result: Result, layout: Layout, runs: int | None) -> Result:
     """Give a joined result the form in which the user gets it."""
+    result = unless_run_off(result, layout)
     if runs is not None:
         return result.replace(x=layout.unravel(result.x))
     result = jax.tree.map(lambda field: field[0], result)

@@ -19,7 +19,7 @@ Place = PathLike | None
 
 # A digest is part of format 1, and so are the names of the classes and the order of the fields that go into it.
 _STORED_AS = {"Merit": "Task"}
-_LEFT_OUT = {("Traced", "constants"), ("TracedObjective", "per_lane"), ("Start", "spent")}
+_LEFT_OUT = {("Traced", "constants"), ("TracedObjective", "per_lane"), ("Start", "spent"), ("Monitor", "votes")}
 
 
 def digest(jobs: PyTree) -> str:
@@ -43,6 +43,11 @@ def digest(jobs: PyTree) -> str:
 
     add(jobs)
     return sha.hexdigest()
+
+
+def has_no_searches(path: Place) -> bool:
+    """Whether there is a checkpoint of `minimize`, of an algorithm without `Search` parts."""
+    return path is not None and Path(path).exists() and checkpoint.read(path, "minimize")[0][0].state.ends is None
 
 
 def find(path: Place, problem: UserProblem, jobs: Callable[[bool], list[Job]]) -> tuple[bool, tuple[Progress, ...]]:

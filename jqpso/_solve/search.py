@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jqpso._algorithms.eigen import Eigenbasis
+from jqpso._algorithms.hybrid.descent import Descents
 from jqpso._checks import warn
 from jqpso._core.types import Device, Numeric
 from jqpso._engine.compiler import Executable, compiled
@@ -23,9 +24,11 @@ from jqpso._problem.hosting import Mapper
 from jqpso._problem.problem import UserProblem
 from jqpso._solve import resume
 from jqpso._solve.polish import is_differentiable, polished, reserve
-from jqpso._solve.result import Result, confirmed, joined, presented, raw_result
+from jqpso._solve.result import Result, confirmed, joined, presented, raw_result, unless_run_off
+from jqpso._solve.salvage import Salvage
 from jqpso._solve.supervise import Supervisor
 
+_FEW_VARIABLES = 10  # up to which finite differences do the work of polish, and spare its compilation
 _NO_POLISH = "polish is skipped, since JAX cannot differentiate the objective."
 
 
@@ -37,6 +40,7 @@ class Search:
     job: Job
     runs: int | None
     polish: bool | None
+    _salvage: Salvage | None = None
 
     def inline(self) -> Result:
         """Solve inside the caller's `jit` or `vmap`."""
@@ -48,7 +52,7 @@ class Search:
         if self.runs:
             result = jax.tree.map(lambda field: jnp.moveaxis(field, -1, 0), result)
         self._give_notice()
-        return result.replace(x=self.problem.layout.unravel(result.x))
+        return unless_run_off(result, self.problem.layout).replace(x=self.problem.layout.unravel(result.x))
 
     def run(self, supervisor: Supervisor, platform: str | None) -> Result:
         """Solve on the local devices. Where a result belies a trace, search again without that trace."""
@@ -72,6 +76,11 @@ class Search:
         self._give_notice()
         return presented(result, problem.layout, self.runs)
 
+    def best_so_far(self) -> Result | None:
+        """Return the best that `run` had found when it was interrupted, if anything."""
+        result = None if self._salvage is None else self._salvage.result(self.problem.box.dim)
+        return None if result is None else presented(result, self.problem.layout, self.runs)
+
     def _search(self, supervisor: Supervisor, places: list[Device], map_: Mapper, stored: resume.Place) -> Result:
         on_host, progress = resume.find(stored, self.problem, lambda on_host: self._tiling(on_host, places).jobs())
         tiling = self._tiling(on_host, places)
@@ -79,15 +88,16 @@ class Search:
             warn(_NO_POLISH)
         if not on_host:
             self._give_notice()
+        self._salvage = salvage = Salvage(self.runs or 1, tiling.width, self.problem.maximize)
 
         def evaluate(points: np.ndarray, lanes: np.ndarray) -> np.ndarray:
-            values = self.problem.evaluate(points, map_)
+            values = self.problem.evaluate(points, map_, salvage.values_of(points, lanes))
             self._give_notice()  # not before, since tracing also fails on a function that is simply broken
             return values
 
-        def tile_of(job: Job, device: Device) -> Tile:
+        def tile_of(number: int, job: Job, device: Device) -> Tile:
             tile = HostTile(job, device, tiling.width, evaluate) if on_host else Tile(job, device)
-            tile.after_stretch = self.problem.raise_errors
+            tile.after_stretch, salvage.tiles[number] = self.problem.raise_errors, tile
             if tiling.allowance is not None:  # traced while the swarm's kernels compile
                 _polisher(tile)
             return tile
@@ -99,14 +109,15 @@ class Search:
         if not supervisor.is_needed:
 
             def solve_tile(numbered: tuple[int, Job], device: Device, cancelled: Event) -> tuple[int, Result]:
-                tile = tile_of(numbered[1], device)
+                tile = tile_of(*numbered, device)
                 tile.run(cancelled)
-                return numbered[0], self._read(tile, tiling.allowance)
+                salvage.tiles[numbered[0]] = result = self._read(tile, tiling.allowance)
+                return numbered[0], result
 
             results = dict(in_parallel(solve_tile, enumerate(jobs), places[: len(jobs)]))
             return gathered([results[i] for i in range(len(jobs))])
 
-        tiles = [tile_of(job, places[i % len(places)]) for i, job in enumerate(jobs)]
+        tiles = [tile_of(i, job, places[i % len(places)]) for i, job in enumerate(jobs)]
         for tile, own in zip(tiles, progress, strict=False):
             tile.resume(own)
         supervisor.run(
@@ -133,7 +144,8 @@ class Search:
 
     def _with_polish(self, job: Job) -> tuple[Job, Numeric | None]:
         """Return the job of the swarms, and the evaluations that are kept from them for polish; or None."""
-        by_default = any(isinstance(part, Eigenbasis) for part in job.algorithm.parts)
+        kinds = (Eigenbasis, Descents) if job.problem.box.dim > _FEW_VARIABLES else Eigenbasis
+        by_default = any(isinstance(part, kinds) for part in job.algorithm.parts)
         is_wanted = by_default if self.polish is None else self.polish
         return reserve(job) if is_wanted and is_differentiable(job.problem) else (job, None)
 

@@ -16,6 +16,7 @@ from jqpso._problem.problem import UserProblem
 from jqpso._problem.tracing.trace import under_transformation
 from jqpso._solve.options import AlgorithmLike, Seed, make_job
 from jqpso._solve.result import Result
+from jqpso._solve.resume import has_no_searches
 from jqpso._solve.search import Search
 from jqpso._solve.supervise import Supervisor
 
@@ -32,7 +33,7 @@ _FROM_SCIPY = {
     "init": "x0 or init_bounds",
     "workers": "jqpso.host(fun, workers=...)",
     "vectorized": "jqpso.host(fun, vectorized=True)",
-    "updating": "algorithm=jqpso.eigen_qpso(order=...)",
+    "updating": "algorithm=jqpso.hybrid_qpso(order=...)",
     "strategy": "algorithm",
 }
 
@@ -61,7 +62,7 @@ def minimize(
     bounds: Bounds,
     args: PyTree = (),
     *,
-    algorithm: AlgorithmLike = "eigen_qpso",
+    algorithm: AlgorithmLike | None = None,
     swarm_size: int | None = None,
     iterations: int | None = None,
     max_evaluations: int | None = None,
@@ -86,18 +87,22 @@ def minimize(
     """Find the global minimum of a function in a box.
 
     It returns NumPy arrays and changes none of JAX's settings. Inside your `jit` or `vmap` it is one pure
-    computation in your precision, and returns JAX arrays.
+    computation in your precision, and returns JAX arrays. After Ctrl-C, the `KeyboardInterrupt` has the best so
+    far as its `result`.
 
     Args:
         fun: `fun(x, *args)` gives one point's value. A pure `jax.numpy` function is traced, checked
             against a few real calls, and compiled into the loop. Any other is called from Python; see `host`.
         bounds: One `(low, high)` pair a variable, SciPy's `Bounds` or a `Box`. For a pytree of variables,
-            a pytree (a dict, say) of `(low, high)` tuples of numbers or arrays.
+            a pytree (a dict, say) of `(low, high)` tuples of numbers or arrays. `Log` or `Choice` may stand for
+            a pair. A bound may be infinite or None, if `init_bounds` or `x0` says where to start.
         args: Further arguments of `fun`. New numbers and arrays of the same shape compile nothing.
-        algorithm: A name, or an algorithm such as `jqpso.qpso(alpha_end=0.4)`.
-        swarm_size: The number of particles; 40 by default.
+        algorithm: A name, or an algorithm such as `jqpso.qpso(alpha_end=0.4)`. By default `hybrid_qpso`, or
+            above 100 variables `eigen_qpso`.
+        swarm_size: The number of particles; 20 for `hybrid_qpso`, and 40 for other swarms.
         iterations: The most iterations. With neither this nor `max_evaluations`, an algorithm that
             restarts gets 10,000 evaluations a variable (a million at most), and any other 1,000 iterations.
+            With no `target`, `stall` or `max_time` either, `hybrid_qpso` stops once independent starts agree.
         max_evaluations: The most evaluations of a run, polish included.
         runs: Do this many independent runs, on all cores. Every field of the result gets a leading axis.
         seed: An integer or a JAX key; None for a fresh one.
@@ -107,8 +112,8 @@ def minimize(
             `LinearConstraint` or `Bounds`; SciPy's dict of `type` and `fun` (`"ineq"` is `fun(x) >= 0`).
         integrality: Which variables are integers, one flag each.
         maximize: Look for the highest value instead.
-        polish: End with L-BFGS from the best point. By default `eigen_qpso` does, if JAX can differentiate
-            `fun`.
+        polish: End with L-BFGS from the best point. If JAX can differentiate `fun`, `eigen_qpso` does so by
+            default, and `hybrid_qpso` above ten variables.
         target: Stop at this value or a better one.
         stall: Stop after this many iterations, at least 2, without a better value.
         max_time: Stop after this many seconds of searching, once the iteration is complete.
@@ -153,7 +158,7 @@ def minimize(
         )
         job = make_job(
             problem,
-            algorithm=algorithm,
+            algorithm="eigen_qpso" if algorithm is None and has_no_searches(checkpoint) else algorithm,
             swarm_size=swarm_size,
             iterations=iterations,
             max_evaluations=max_evaluations,
@@ -162,6 +167,11 @@ def minimize(
             target=target,
             stall=stall,
             every=every,
+            is_timed=max_time is not None,
         )
         search = Search(problem, job, runs, None if polish is None else flag("polish", polish))
-        return search.inline() if traced else search.run(supervisor, device)
+        try:
+            return search.inline() if traced else search.run(supervisor, device)
+        except KeyboardInterrupt as interrupt:
+            vars(interrupt)["result"] = search.best_so_far()
+            raise

@@ -15,8 +15,9 @@ from jqpso._study import analyse
 from helpers import execute, python
 
 HOSTILE = "../Ours, \"α\" 'x' \\input{a} 5% #1 & 日本"
+FOLDER = "Ours_x_input_a_5_1"  # by which cocopp names a method
 READERS = """
-import json, socket, sys, warnings
+import glob, json, socket, sys, warnings
 def offline(*_, **__):
     raise OSError("no network")
 socket.getaddrinfo = socket.create_connection = offline
@@ -24,7 +25,7 @@ warnings.simplefilter("ignore")
 import cocopp, iohinspector, numpy as np
 
 targets, found = np.logspace(2, -8, 51), {"coco": [], "ioh": []}
-for data in cocopp.load("export/coco"):
+for data in (data for method in glob.glob("export/coco/*") for data in cocopp.pproc.DataSetList(method)):
     found["coco"].append([data.algId, data.funcId, data.nbRuns(), list(data.detERT(targets))])
 (manager := iohinspector.DataManager()).add_folder("export/ioh")
 for (method, function), rows in manager.load(True, True).group_by("algorithm_name", "function_id"):
@@ -65,6 +66,7 @@ def test_our_expected_running_times_follow_from_the_runs(folder):
 def test_cocopp_and_iohinspector_read_every_run_and_find_our_times(folder, tmp_path):
     home = {"HOME": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path)}
     found, times = json.loads(python(READERS, cwd=folder, env=home).splitlines()[-1]), expected_times(folder)
+    found["coco"] = [[method.replace(FOLDER, HOSTILE), *rest] for method, *rest in found["coco"]]
     for tool, data in found.items():
         assert {(method, function, runs) for method, function, runs, _ in data} == {(*key, 6) for key in times}, tool
         for method, function, _, ert in data:
@@ -72,7 +74,7 @@ def test_cocopp_and_iohinspector_read_every_run_and_find_our_times(folder, tmp_p
 
 
 def test_labels_make_no_paths(folder):
-    assert {path.name for path in (folder / "export" / "ioh").iterdir()} == {"Ours_x_input_a_5_1", "plain"}
+    assert {path.name for path in (folder / "export" / "ioh").iterdir()} == {FOLDER, "plain"}
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs TeX")

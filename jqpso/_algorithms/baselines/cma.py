@@ -16,13 +16,14 @@ from jax import Array, lax
 
 from jqpso._algorithms.registry import named
 from jqpso._checks import count
-from jqpso._core.algorithm import Algorithm, Boxes, Guide, Move, Rule, Sizing
+from jqpso._core.algorithm import Algorithm, Guide, Move, Rule, Sizing
 from jqpso._core.arrays import either, least, materialise, numbered, total
 from jqpso._core.box import Box
 from jqpso._core.matrices import cholesky, identity, outer, transform
 from jqpso._core.node import check_number, static
 from jqpso._core.random import Random
 from jqpso._core.ranking import precedes
+from jqpso._core.region import Region
 from jqpso._core.state import Block, State
 from jqpso._core.types import Numeric, PyTree
 
@@ -53,17 +54,6 @@ class _Rates(NamedTuple):
         d_sigma = 1 + 2 * max(0, math.sqrt((mu - 1) / (n + 1)) - 1) + c_sigma
         c_c = (4 + mu / n) / (n + 4 + 2 * mu / n)
         return cls(middle, 1 / up.sum(), alpha / down.sum(), 1 - alpha, mu, c_sigma, d_sigma, c_c, c_1, c_mu)
-
-
-def folded(x: Array, box: Box) -> Array:
-    """Map all of space smoothly into the box: mirrored at the walls, and bent into a parabola beside each."""
-    margin, lower, upper = (a[None] for a in (box.width / 30, box.lower, box.upper))
-    low, span = lower - margin, jnp.where(margin > 0, 32 * margin, 1)
-    laps = (x - low) / (2 * span)
-    x = jnp.where((laps >= 0) & (laps <= 0.5), x, low + 2 * span * jnp.abs(laps - jnp.round(laps)))
-    below, above = x - low, upper + margin - x
-    x = jnp.where(below < 2 * margin, lower + below * (8 * below / span), x)
-    return jnp.where(above < 2 * margin, upper - above * (8 * above / span), x)
 
 
 class Covariance(Move):
@@ -99,13 +89,13 @@ class Covariance(Move):
     def move(self, block: Block, guide: Guide, state: State, box: Box, random: Random) -> Block:
         m, z = guide.memory, materialise(random.normal(*block.position.shape[:2]))
         x = m["mean"][None] + (m["sigma"][None] * m["scale"])[None] * transform(m["A"], z)
-        return block.replace(position=folded(x, box), velocity=z)
+        return block.replace(position=Region(box, box).fold(x), velocity=z)
 
-    def prepare(self, state: State, memory: PyTree, boxes: Boxes, random: Random) -> tuple[State, PyTree]:
-        box, init_box = boxes
+    def prepare(self, state: State, memory: PyTree, region: Region, random: Random) -> tuple[State, PyTree]:
+        box, init_box = region.box, region.start
         memory, is_spent = self._watched(state, *self._updated(state, memory, box))
         is_first = state.iteration == 1
-        scale = jnp.broadcast_to(jnp.where(init_box.width > 0, init_box.width, box.width), state.best_x.shape)
+        scale = jnp.broadcast_to(init_box.width, state.best_x.shape)
         mean = jnp.where(is_first, state.global_best, init_box.at(random.uniform(state.dim)))
         memory = either(is_first | is_spent, self.init(state, box) | {"mean": mean, "scale": scale}, memory)
         size = jnp.where(is_spent & ~is_first, jnp.minimum(2 * state.swarm_size, len(state.position)), state.swarm_size)

@@ -11,11 +11,12 @@ from jax import Array
 
 from jqpso._algorithms.registry import named
 from jqpso._checks import resolve
-from jqpso._core.algorithm import Algorithm, Boxes, Guide, Move, Part, Rule, Sizing
+from jqpso._core.algorithm import Algorithm, Guide, Move, Part, Rule, Sizing
 from jqpso._core.arrays import choose, numbered, take
 from jqpso._core.box import Box
 from jqpso._core.node import check_number, static
 from jqpso._core.random import Random
+from jqpso._core.region import Region
 from jqpso._core.restart import Restart, as_restart
 from jqpso._core.state import Block, State
 from jqpso._core.types import Numeric, PyTree
@@ -64,7 +65,7 @@ class Differential(Crossing):
     def init(self, state: State, box: Box) -> PyTree:
         return {"F": jnp.zeros_like(state.best_fun)}
 
-    def prepare(self, state: State, memory: PyTree, boxes: Boxes, random: Random) -> tuple[State, PyTree]:
+    def prepare(self, state: State, memory: PyTree, region: Region, random: Random) -> tuple[State, PyTree]:
         return state, {"F": self.mutation + self.dither * random.uniform(1)[0]}
 
     def move(self, block: Block, guide: Guide, state: State, box: Box, random: Random) -> Block:

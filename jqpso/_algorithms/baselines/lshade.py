@@ -13,12 +13,13 @@ from jax import Array, lax
 from jqpso._algorithms.baselines.differential import Crossing
 from jqpso._algorithms.registry import named
 from jqpso._checks import count
-from jqpso._core.algorithm import Algorithm, Boxes, Guide, Rule, Sizing
+from jqpso._core.algorithm import Algorithm, Guide, Rule, Sizing
 from jqpso._core.arrays import materialise, numbered, take, total
 from jqpso._core.box import Box
 from jqpso._core.elementary import sine
 from jqpso._core.node import check_number, static
 from jqpso._core.random import Random
+from jqpso._core.region import Region
 from jqpso._core.state import Block, State
 from jqpso._core.types import Numeric, PyTree
 
@@ -52,7 +53,7 @@ class SuccessHistory(Crossing):
             "archive": jnp.zeros((self._room(len(state.position)), *state.best_x.shape), half.dtype),
         }
 
-    def prepare(self, state: State, memory: PyTree, boxes: Boxes, random: Random) -> tuple[State, PyTree]:
+    def prepare(self, state: State, memory: PyTree, region: Region, random: Random) -> tuple[State, PyTree]:
         n, old_size = len(state.position), state.swarm_size
         won = state.active & (state.personal_best_fun < memory["parents_fun"])
         memory = memory | self._learnt(memory, jnp.where(won, memory["parents_fun"] - state.personal_best_fun, 0))

@@ -19,7 +19,7 @@ from jqpso._core.types import DType
 from jqpso._engine.devices import swarm_bytes
 from jqpso._engine.job import plan_effort
 from jqpso._functions.function import DEFAULT_SHIFT, Function
-from jqpso._problem.variables import read_bounds
+from jqpso._problem.bounds import read_box
 from jqpso._sweep.spec.axes import TOGETHER
 from jqpso._sweep.spec.builders import REQUIRED, WHEN_GIVEN, Builder, Own, Tracer
 from jqpso._sweep.spec.objectives import Family, parameters
@@ -56,7 +56,7 @@ def boxes_of(settings: Settings, dtype: DType) -> tuple[Box, Box]:
     dim, scalar = settings["dim"], np.dtype(dtype).type
     with np.errstate(over="ignore"):
         if "bounds" in settings:
-            box = read_bounds("bounds", json.loads(settings["bounds"]), dtype)[1]
+            box = read_box("bounds", json.loads(settings["bounds"]), dtype)
         else:
             box = Box(scalar(settings["lower"]), scalar(settings["upper"]), dim)
         start = [
@@ -170,7 +170,7 @@ def _number(key: str, value: object) -> float:
 def _box(given: Settings, function: types.Function) -> Settings:
     start: Settings = {key: _number(key, given[key]) for key in ("init_lower", "init_upper") if key in given}
     if "bounds" in given:
-        box = read_bounds("bounds", given["bounds"], float)[1]
+        box = read_box("bounds", given["bounds"], float)
         if "lower" in given or "upper" in given or given.get("dim", box.dim) != box.dim:
             raise ValueError("bounds gives the box and dim, so lower, upper and another dim cannot stand beside it.")
         return {"dim": box.dim, "bounds": json.dumps(np.stack([box.lower, box.upper], 1).tolist()), **start}

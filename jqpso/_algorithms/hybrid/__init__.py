@@ -1,0 +1,1 @@
+"""This library's default: a QPSO swarm, and three searches that start from what it has found."""

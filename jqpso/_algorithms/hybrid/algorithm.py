@@ -1,0 +1,44 @@
+"""`hybrid_qpso`, the default of `minimize`."""
+
+from typing import Any
+
+from jqpso._algorithms.hybrid.cloud import Cloud
+from jqpso._algorithms.hybrid.descent import Descents
+from jqpso._algorithms.hybrid.lines import CoordinateLines
+from jqpso._algorithms.quantum import qpso, variant
+from jqpso._algorithms.registry import named
+from jqpso._checks import count, flag
+from jqpso._core.algorithm import Algorithm, Part
+from jqpso._core.restart import Restart
+from jqpso._core.types import Numeric
+
+
+@named(extends=qpso)
+def hybrid_qpso(
+    *,
+    descents: bool = True,
+    share: Numeric = 0.2,
+    lines: bool = True,
+    samples: int = 20,
+    alpha_start: Numeric = 0.8,
+    alpha_end: Numeric = 0.8,
+    order: str | int = "synchronous",
+    restart: bool | Restart = True,
+    **options: Any,
+) -> Algorithm:
+    """QPSO with restarts, which shares its budget with descents, coordinate lines and a cloud of samples.
+
+    Each wins on another kind of function: descents on smooth ones, lines on separable ones, the cloud on rugged
+    and ill-conditioned ones. Their matrices cost dim² an evaluation.
+
+    Args:
+        descents: Whether to descend by BFGS, from finite differences.
+        share: Of the evaluations, for descents from random points.
+        lines: Whether to search along the coordinates, if the function is separable.
+        samples: The points that the cloud draws, three times an iteration; or 0.
+        **options: Those of `qpso`.
+    """
+    parts: list[Part] = [Descents(share)] * flag("descents", descents)
+    parts += [CoordinateLines()] * flag("lines", lines)
+    parts += [Cloud(samples)] if count("samples", samples, least=0) else []
+    return variant(*parts, alpha_start=alpha_start, alpha_end=alpha_end, order=order, restart=restart, **options)

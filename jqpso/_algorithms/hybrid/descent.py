@@ -1,0 +1,169 @@
+"""Quasi-Newton descents from finite differences.
+
+BFGS in the product form of Brodlie, Gourlay and Greenstadt (1973): the inverse Hessian is SᵀS. The differences are
+taken along the rows of S, where the curvature is about 1, so that one step size suits any conditioning.
+"""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jqpso._core.algorithm import Proposal, Search
+from jqpso._core.arrays import either, numbered, total
+from jqpso._core.ends import End
+from jqpso._core.matrices import identity
+from jqpso._core.node import check_number
+from jqpso._core.random import Random
+from jqpso._core.region import Region
+from jqpso._core.state import State
+from jqpso._core.types import Numeric, PyTree
+
+# What a round evaluates.
+_START, _AHEAD, _BEHIND, _STEP, _VERTEX = range(5)
+_LONGEST = 0.3  # step, as a share of the region's reach
+_CENTRAL = 5  # every so many slopes are central differences, which also measure the curvature
+_PATIENCE = 3  # steps
+_ABLATE = __import__("os").environ.get("AB", "")
+
+
+def _dot(a: Array, b: Array) -> Array:
+    return total(a * b, 0)
+
+
+def _finite(x: Array) -> Array:
+    return jnp.where(jnp.isfinite(x), x, 0)
+
+
+class Descents(Search):
+    """Descend from the best point whenever another search has ended at a new one, and else from random points.
+
+    Args:
+        share: Of the evaluations, for descents that do not hold the best point.
+    """
+
+    rounds: ClassVar[int] = 48
+    share: Numeric = 0.2
+
+    def __post_init__(self) -> None:
+        check_number("share", self.share, high=1)
+
+    def init(self, state: State, box: PyTree) -> PyTree:
+        zero = jnp.zeros_like(state.best_fun)
+        return {
+            "S": identity(state.dim, zero),
+            **dict.fromkeys(("y", "g", "curvature", "ahead", "s", "d"), jnp.zeros_like(state.best_x)),
+            **dict.fromkeys(("f", "first", "h", "t", "t_first", "f_step", "t_vertex", "longest"), zero),
+            **dict.fromkeys(("phase", "age", "idle", "slow", "starts", "spent", "from_best", "urgent"), zero),
+            "seen": zero + jnp.inf,  # the lowest value from which, or to which, a descent has gone
+        }
+
+    def is_due(self, m: PyTree, state: State) -> Array:
+        return self._is_urgent(m, state) | (m["spent"] < self.share * state.nfev.astype(m["f"].dtype))
+
+    def _is_urgent(self, m: PyTree, state: State) -> Array:
+        assert state.ends is not None
+        is_new = (m["starts"] == 0) | (state.ends.fun < m["seen"])
+        return jnp.where(
+            m["phase"] == _START, is_new, (m["urgent"] > 0) | ((m["f"] <= state.best_fun) & ("hold" in _ABLATE))
+        )
+
+    def _starts_from_best(self, m: PyTree, state: State) -> Array:
+        return self._is_urgent(m, state) | (
+            (m["starts"] % 4 == 0) & (state.best_fun < m["seen"]) & ("no4" not in _ABLATE)
+        )
+
+    def _start(self, m: PyTree, state: State, region: Region, random: Random) -> Array:
+        anywhere = region.start.at(random.uniform(state.dim))
+        return either(self._starts_from_best(m, state), region.unfold(state.best_x[None])[0], anywhere)
+
+    def propose(self, m: PyTree, state: State, region: Region, random: Random) -> Proposal:
+        phase, start = m["phase"], self._start(m, state, region, random)
+        h = jnp.where(phase == _AHEAD, m["h"], jnp.where(phase == _BEHIND, -m["h"], 0))
+        t = jnp.where(phase == _STEP, m["t"], jnp.where(phase == _VERTEX, m["t_vertex"], 0))
+        y = either(phase == _START, start, m["y"] + t[None] * m["d"])
+        is_first = numbered(state.dim, phase.ndim) == 0
+        return Proposal(region.fold(y[None] + h[None, None] * m["S"]), is_first | (h != 0)[None])
+
+    def accept(self, m: PyTree, state: State, values: Array, region: Region, random: Random) -> tuple[PyTree, End]:
+        phase, is_central = m["phase"], (m["age"] % _CENTRAL == 0) | (m["idle"] > 0)
+        m["spent"] += jnp.where(
+            self._is_urgent(m, state), 0, jnp.where((phase == _AHEAD) | (phase == _BEHIND), state.dim, 1)
+        )
+        vertex, is_far = self._vertex(m, values[0])
+        waits = ((phase == _AHEAD) & is_central) | ((phase == _STEP) & is_far)
+        stepped, is_over = self._stepped(m, state, values[0], region)
+        is_over &= (phase >= _STEP) & ~waits
+        for when, changes in (
+            (phase == _START, self._started(m, state, values[0], region, random)),
+            (waits, {"phase": phase + 1, "ahead": values, "f_step": values[0], "t_vertex": vertex}),
+            ((phase > _START) & (phase < _STEP) & ~waits, self._sloped(m, values, region)),
+            ((phase >= _STEP) & ~waits, stepped),
+        ):
+            m = m | either(when, changes, {name: m[name] for name in changes})
+        return m, End(is_over, m["f"], m["first"], 1 - m["from_best"])
+
+    def _started(self, m: PyTree, state: State, f: Array, region: Region, random: Random) -> PyTree:
+        from_best, y = self._starts_from_best(m, state), self._start(m, state, region, random)
+        return {
+            **dict.fromkeys(("age", "idle", "slow", "s"), 0),
+            "y": y, "f": f, "first": f, "h": 0.1, "t_first": 1, "starts": m["starts"] + 1,
+            "from_best": from_best, "urgent": self._is_urgent(m, state),
+            "S": identity(state.dim, f) * region.reach(y)[None],
+            "seen": jnp.where(from_best, state.best_fun, m["seen"]),
+            "phase": jnp.where(jnp.isfinite(f), _AHEAD, _START),
+        }
+
+    def _sloped(self, m: PyTree, values: Array, region: Region) -> PyTree:
+        """Take the slope g along each row of S, update S, and aim the next step."""
+        h, rise, is_central = m["h"][None], values - m["f"][None], (m["phase"] == _BEHIND)[None]
+        forward = jnp.where(rise == 0, 0, rise / h - h / 2)
+        g = _finite(jnp.where(is_central, (m["ahead"] - values) / (2 * h), forward))
+        curvature = _finite((m["ahead"] - m["f"][None] + rise) / h / h)
+
+        s, y = m["s"], g - m["g"]
+        sy, ss = _dot(s, y)[None], _dot(s, s)[None]
+        q = jnp.where(
+            sy > 1e-10 * jnp.sqrt(ss) * jnp.sqrt(_dot(y, y))[None], _finite(y / sy - s / jnp.sqrt(sy * ss)), 0
+        )
+        S = m["S"] - q[:, None] * total(s[:, None] * m["S"], 0)[None]
+        g, curvature = g - q * _dot(s, g)[None], curvature + _finite(q * (q * sy - 2 * y))
+
+        # Each row is scaled to the curvature along it. At first that sets the units, and bounds the step.
+        first = jnp.maximum(jnp.abs(curvature), jnp.abs(g) / _LONGEST)
+        first = jnp.where(first > 0, first, jnp.maximum(first.max(0, keepdims=True), jnp.finfo(g.dtype).tiny))
+        later = jnp.where(is_central & (curvature > 0), jnp.clip(curvature, 1 / 16, 16), 1)
+        scale = jnp.where((m["age"] == 0)[None], first, later) ** -0.5
+        S, g = scale[:, None] * S, _finite(scale * g)
+        d, reach = _finite(-total(g[:, None] * S, 0)), region.reach(m["y"])
+        longest = _LONGEST / jnp.maximum(jnp.where(reach > 0, jnp.abs(d) / reach, 0).max(0), 1e-20)
+        return {"S": S, "g": g, "d": d, "longest": longest, "t": jnp.minimum(m["t_first"], longest), "phase": _STEP}
+
+    def _vertex(self, m: PyTree, f_step: Array) -> tuple[Array, Array]:
+        """Return the vertex of the parabola along the step, and whether it is worth an evaluation."""
+        t, fall = m["t"], m["t"] * _dot(m["g"], m["g"])
+        bend = f_step - m["f"] + fall
+        vertex = jnp.minimum(
+            t * jnp.clip(jnp.where(bend > 0, _finite(fall / (2 * bend)), 10), 1 / 30, 10), m["longest"]
+        )
+        return vertex, (f_step >= m["f"]) | (vertex > 1.5 * t) | (1.5 * vertex < t)
+
+    def _stepped(self, m: PyTree, state: State, value: Array, region: Region) -> tuple[PyTree, Array]:
+        """Go to the better of the step and its vertex, if that is downhill. Also return whether the descent is over."""
+        eps, has_vertex = jnp.finfo(value.dtype).eps, m["phase"] == _VERTEX
+        t = jnp.where(has_vertex & (value < m["f_step"]), m["t_vertex"], m["t"])
+        f = jnp.minimum(m["f"], jnp.where(has_vertex, jnp.minimum(value, m["f_step"]), value))
+        gain, slope = m["f"] - f, jnp.sqrt(_dot(m["g"], m["g"]))
+        taken = jnp.where(gain > 0, t, 0)[None]
+        h = jnp.where(gain > 0, 0.01 * t * slope, jnp.where(m["age"] == 0, 0.001 * slope, 0.1 * m["h"]))
+        idle = jnp.where((gain > 10 * eps * jnp.abs(f)) & region.resolves(taken * m["d"], m["y"]), 0, m["idle"] + 1)
+        slow = jnp.where(30 * gain < f - state.best_fun, m["slow"] + 1, 0)  # it will not catch up with the best
+        is_over = jnp.maximum(idle, slow) >= _PATIENCE
+        return {
+            "y": m["y"] + taken * m["d"], "s": -taken * m["g"], "f": f, "idle": idle, "slow": slow,
+            "h": jnp.maximum(_finite(h), jnp.sqrt(1e3 * eps * jnp.abs(f) + jnp.finfo(f.dtype).tiny / eps)),
+            "t_first": jnp.where(gain > 0, 1, m["t_vertex"]),
+            "age": m["age"] + 1,
+            "seen": jnp.minimum(m["seen"], f),
+            "phase": jnp.where(is_over, _START, _AHEAD),
+        }, is_over

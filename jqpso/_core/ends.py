@@ -1,0 +1,62 @@
+"""Where a run's searches have ended, and whether enough of them agree."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jqpso._core.node import Node
+from jqpso._core.types import Numeric
+
+_DISSENT = 0.25  # how much a vote for a worse end counts against those for the best
+
+
+class End(NamedTuple):
+    """What a `Search` says after a round. All are `[*batch]`.
+
+    Attributes:
+        reached: Whether it has come to an end.
+        fun: The value there.
+        first: The value at which it started.
+        votes: Its weight as a witness; 0 if it did not start independently.
+    """
+
+    reached: Array
+    fun: Array
+    first: Array
+    votes: Numeric = 0
+
+
+class Ends(Node):
+    """A tally of ends. All are `[*batch]`.
+
+    Attributes:
+        fun: The lowest value at which a search has ended.
+        slack: How close another must be to agree with it.
+        agreeing: The votes of those that did.
+        votes: The votes of all.
+    """
+
+    fun: Array
+    slack: Array
+    agreeing: Array
+    votes: Array
+
+    def after(self, end: End) -> "Ends":
+        """Count an end. A search that never fell, as on a plateau, has no vote."""
+        eps, size, fall = jnp.finfo(end.fun.dtype).eps, jnp.abs(end.fun), end.first - end.fun
+        slack = 64 * eps * size + eps ** (2 / 3) * jnp.minimum(fall, jnp.maximum(size, 1))
+        reached = end.reached & jnp.isfinite(end.fun)
+        votes = jnp.where(reached & (fall > 1000 * slack), end.votes, 0).astype(slack.dtype)
+        is_lower, slack = reached & (end.fun < self.fun), jnp.where(votes > 0, slack, self.slack)
+        agrees = jnp.abs(end.fun - self.fun) <= slack
+        return self.replace(
+            fun=jnp.where(is_lower, end.fun, self.fun),
+            slack=jnp.where(is_lower | agrees, slack, self.slack),
+            agreeing=jnp.where(agrees, self.agreeing + votes, jnp.where(is_lower, votes, self.agreeing)),
+            votes=self.votes + votes,
+        )
+
+    def agree(self, best_fun: Array, votes: Numeric) -> Array:
+        """Whether so many votes are for the run's best value, besides those that make up for the rest."""
+        return (self.agreeing - _DISSENT * (self.votes - self.agreeing) >= votes) & (best_fun >= self.fun - self.slack)

@@ -1,0 +1,48 @@
+"""Lets `scipy.optimize.minimize` call `minimize`."""
+
+import inspect
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jqpso._core.types import Bounds, Function, PyTree
+from jqpso._solve.solver import minimize
+
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
+
+_UNUSED = ("jac", "hess", "hessp", "tol")
+
+
+def scipy_method(
+    fun: Function,
+    x0: np.ndarray,
+    args: PyTree = (),
+    *,
+    bounds: Bounds = None,
+    callback: Callable[..., object] | None = None,
+    **options: Any,
+) -> "OptimizeResult":
+    """A `method` for `scipy.optimize.minimize`, whose `options` are the keywords of `jqpso.minimize`.
+
+    Without bounds the search spreads out from `x0`. Derivatives and `tol` are not used.
+
+    >>> from scipy import optimize
+    >>> optimize.minimize(lambda x: (x[0] - 30) ** 2, [0.0], method=scipy_method, options={"seed": 1}).x.round(6)
+    array([30.])
+    """
+    from scipy.optimize import OptimizeResult
+
+    if bounds is None:
+        bounds = [(None, None)] * len(x0)
+    elif hasattr(bounds, "lb"):
+        bounds = list(zip(*np.broadcast_arrays(bounds.lb, bounds.ub, x0)[:2], strict=True))
+    if len(bounds := list(bounds)) == len(x0):  # as SciPy's own methods do, start from the nearest point of the box
+        x0 = np.array([np.clip(x, *pair) if np.ndim(pair) else x for x, pair in zip(x0, bounds, strict=True)])
+    if callback is not None and set(inspect.signature(callback).parameters) != {"intermediate_result"}:
+        options["callback"] = lambda result: callback(result.x)
+    else:
+        options["callback"] = callback
+    options = {name: value for name, value in options.items() if name not in _UNUSED}
+    return OptimizeResult(minimize(fun, bounds, args, x0=x0, **options))
