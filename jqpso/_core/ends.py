@@ -8,7 +8,7 @@ from jax import Array
 from jqpso._core.node import Node
 from jqpso._core.types import Numeric
 
-_DISSENT = 0.25  # how much a vote for a worse end counts against those for the best
+THOROUGH = 4  # the votes of a swarm or a cloud; a descent has one
 
 
 class End(NamedTuple):
@@ -34,13 +34,11 @@ class Ends(Node):
         fun: The lowest value at which a search has ended.
         slack: How close another must be to agree with it.
         agreeing: The votes of those that did.
-        votes: The votes of all.
     """
 
     fun: Array
     slack: Array
     agreeing: Array
-    votes: Array
 
     def after(self, end: End) -> "Ends":
         """Count an end. A search that never fell, as on a plateau, has no vote."""
@@ -54,9 +52,8 @@ class Ends(Node):
             fun=jnp.where(is_lower, end.fun, self.fun),
             slack=jnp.where(is_lower | agrees, slack, self.slack),
             agreeing=jnp.where(agrees, self.agreeing + votes, jnp.where(is_lower, votes, self.agreeing)),
-            votes=self.votes + votes,
         )
 
     def agree(self, best_fun: Array, votes: Numeric) -> Array:
-        """Whether so many votes are for the run's best value, besides those that make up for the rest."""
-        return (self.agreeing - _DISSENT * (self.votes - self.agreeing) >= votes) & (best_fun >= self.fun - self.slack)
+        """Whether so many votes are for the run's best value."""
+        return (self.agreeing >= votes) & (best_fun >= self.fun - self.slack)

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jqpso._core.algorithm import Algorithm, Follow, Search, Trial
 from jqpso._core.arrays import materialise, numbered
+from jqpso._core.ends import Ends
 from jqpso._core.hits import Hits
 from jqpso._core.node import Node, static
 from jqpso._core.problem import Problem
@@ -108,6 +109,8 @@ def scatter(stages: Stages, start: Start) -> State:
     if start.levels is not None:
         levels = jnp.asarray(start.levels, dtype)
         state = state.replace(hits=Hits(levels, jnp.zeros(levels.shape, counter.dtype), jnp.zeros_like(levels)))
+    if stages.algorithm.has_searches:
+        state = state.replace(ends=Ends(unknown, *[jnp.zeros_like(unknown)] * 2))
     restart = stages.algorithm.restart
     return state if restart is None else state.replace(restart=restart.init(state))
 

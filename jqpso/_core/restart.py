@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jqpso._checks import count, flag
+from jqpso._core.ends import THOROUGH, End
 from jqpso._core.node import Node, check_number, static
 from jqpso._core.state import State
 from jqpso._core.types import Numeric
@@ -37,7 +38,7 @@ class Restart(Node):
             "born_progress": jnp.zeros_like(state.best_fun),
             "improved": zero,  # the iteration at which `record` was set
             "record": jnp.full_like(state.best_fun, jnp.inf),
-        }
+        } | ({} if state.ends is None else {"first": jnp.full_like(state.best_fun, jnp.inf)})
 
     def apply(self, state: State) -> State:
         """At the end of an iteration, make the swarms that are spent forget their bests."""
@@ -60,6 +61,10 @@ class Restart(Node):
             "improved": jnp.where(fresh, state.iteration, last),
             "record": jnp.where(fresh, jnp.inf, jnp.where(improved, mean, memory["record"])),
         }
+        if state.ends is not None:  # a spent swarm is a witness too
+            first = state.restart["first"]
+            state = state.replace(ends=state.ends.after(End(fresh, best, first, THOROUGH)))
+            memory["first"] = jnp.where(fresh, jnp.inf, jnp.where(first < jnp.inf, first, mean))
         grown = jnp.minimum(2 * state.swarm_size, len(state.position))
         return state.replace(
             restart=memory,

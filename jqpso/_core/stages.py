@@ -32,7 +32,6 @@ from jqpso._core.algorithm import (
 )
 from jqpso._core.arrays import either, lowest, materialise, numbered
 from jqpso._core.box import Box, confine
-from jqpso._core.ends import Ends
 from jqpso._core.node import Node, static
 from jqpso._core.random import Random
 from jqpso._core.region import Region
@@ -154,8 +153,6 @@ class Stages(Node):
             state = state.replace(personal_best_fun=values, global_best=x, global_best_fun=fun)
             if any(part.reads_position_fun for part in self.algorithm.parts):
                 state = state.replace(position_fun=values)
-            if self.algorithm.has_searches:
-                state = state.replace(ends=Ends(jnp.full_like(fun, jnp.inf), *[jnp.zeros_like(fun)] * 3))
             state = state.with_best(x, fun)
             return Cursor(state.replace(memory=tuple(self._first_memory(p, state) for p in self.algorithm.parts)))
         if stage in part_stages(self.algorithm, Search):

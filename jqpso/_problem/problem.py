@@ -74,6 +74,11 @@ class UserProblem:
         return 0 if self.x0 is None else len(self.x0)
 
     @property
+    def has_constraints(self) -> bool:
+        """Whether there are any besides the bounds."""
+        return bool(self._constraints)
+
+    @property
     def probe(self) -> np.ndarray:
         """A point of the start range at which to try the objective: off centre, where it may be singular."""
         return np.asarray(self._swarms.init_box.lower + 0.4 * self._swarms.init_box.width)

@@ -34,7 +34,8 @@ def check_contract(algorithm: Algorithm, *, swarm_size: int = 12) -> None:
 
 
 def _bowl(x: ArrayLike, scale: Numeric = 1.0) -> ArrayLike:
-    return scale * (((x - 0.7) ** 2).sum() + 0.5 * (x.sum() - 1) ** 2)
+    """Its values lie on a grid. Programs round differently, and finite differences would magnify that."""
+    return scale * (2**24 * (((x - 0.7) ** 2).sum() + 0.5 * (x.sum() - 1) ** 2)).round() / 2**24
 
 
 def _require(holds: object, promise: str) -> None:
@@ -115,4 +116,4 @@ def _check_solvers(algorithm: Algorithm, swarm_size: int) -> None:
     _require(is_same, "a run is the same in the compiled loop and with a host objective")
     promise = "a run is the same in a batch and alone. Batch axes come last: name axes from the front, as in sum(0)"
     _require(np.isclose(batch.x[:3], singles.x, 1e-7, 0), promise)
-    _require(len(set(batch.fun)) == 9, "runs differ")
+    _require(len(np.unique(batch.x, axis=0)) == 9, "runs differ")

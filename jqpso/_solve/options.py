@@ -6,6 +6,8 @@ from typing import TypeAlias
 import jax
 import numpy as np
 
+from jqpso._algorithms import eigen_qpso, hybrid_qpso
+from jqpso._algorithms.hybrid.descent import Descents
 from jqpso._algorithms.registry import BUILDERS, built
 from jqpso._checks import count, resolve
 from jqpso._core.algorithm import Algorithm
@@ -26,10 +28,15 @@ _MOST_FOR_MATRICES = 100  # variables
 _VOTES = 12  # of independent starts, for a search that stops by itself
 
 
-def _read_algorithm(algorithm: AlgorithmLike | None, dim: int) -> Algorithm:
-    """Return the algorithm that a name, a builder or an algorithm stands for, or the default."""
-    if algorithm is None:
-        algorithm = "hybrid_qpso" if dim <= _MOST_FOR_MATRICES else "eigen_qpso"
+def _default_for(problem: UserProblem) -> Algorithm:
+    """Along the edge of a constraint, a swarm on its principal axes is quicker and surer than a cloud."""
+    if problem.box.dim > _MOST_FOR_MATRICES:
+        return eigen_qpso()
+    return eigen_qpso(parts=[Descents(share=0.02)]) if problem.has_constraints else hybrid_qpso()
+
+
+def _read_algorithm(algorithm: AlgorithmLike) -> Algorithm:
+    """Return the algorithm that a name, a builder or an algorithm stands for."""
     if isinstance(algorithm, Algorithm):
         return algorithm
     if callable(algorithm):
@@ -63,7 +70,8 @@ def make_job(
     is_timed: bool = False,
 ) -> Job:
     """Check the arguments, which `minimize` describes. The job's keys are `[2, run]`."""
-    algorithm, dim, given = _read_algorithm(algorithm, problem.box.dim), problem.box.dim, problem.given
+    algorithm = _default_for(problem) if algorithm is None else _read_algorithm(algorithm)
+    dim, given = problem.box.dim, problem.given
     is_open_ended = not is_timed and all(rule is None for rule in (iterations, max_evaluations, target, stall))
     swarm_size = algorithm.checked_size(
         max(algorithm.sizing(dim).usual, given) if swarm_size is None else swarm_size, dim

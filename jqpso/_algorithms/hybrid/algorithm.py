@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from jqpso._algorithms.eigen import CoordinateProbes
 from jqpso._algorithms.hybrid.cloud import Cloud
 from jqpso._algorithms.hybrid.descent import Descents
 from jqpso._algorithms.hybrid.lines import CoordinateLines
@@ -20,6 +21,7 @@ def hybrid_qpso(
     share: Numeric = 0.2,
     lines: bool = True,
     samples: int = 20,
+    probes: int = 6,
     alpha_start: Numeric = 0.8,
     alpha_end: Numeric = 0.8,
     order: str | int = "synchronous",
@@ -36,9 +38,11 @@ def hybrid_qpso(
         share: Of the evaluations, for descents from random points.
         lines: Whether to search along the coordinates, if the function is separable.
         samples: The points that the cloud draws, three times an iteration; or 0.
+        probes: Points of each iteration that move one coordinate of the best point; or 0.
         **options: Those of `qpso`.
     """
     parts: list[Part] = [Descents(share)] * flag("descents", descents)
     parts += [CoordinateLines()] * flag("lines", lines)
     parts += [Cloud(samples)] if count("samples", samples, least=0) else []
+    parts += [CoordinateProbes(probes)] if count("probes", probes, least=0) else []
     return variant(*parts, alpha_start=alpha_start, alpha_end=alpha_end, order=order, restart=restart, **options)

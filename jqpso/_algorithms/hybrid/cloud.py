@@ -13,7 +13,7 @@ from jax import Array
 from jqpso._checks import count
 from jqpso._core.algorithm import Proposal, Search, Sizing
 from jqpso._core.arrays import either, materialise, total
-from jqpso._core.ends import End
+from jqpso._core.ends import THOROUGH, End
 from jqpso._core.matrices import identity, outer, transform
 from jqpso._core.node import static
 from jqpso._core.random import Random
@@ -24,8 +24,6 @@ from jqpso._core.types import PyTree
 
 _WIDE, _NARROW, _WIDEST = 0.2, 0.004, 0.3  # deviations, as shares of the start range
 _SLOWER, _SLOWEST = 0.4, 0.05
-_VOTES = 4
-CC = float(__import__("os").environ.get("CC", 0.7))
 
 
 class Cloud(Search):
@@ -57,7 +55,10 @@ class Cloud(Search):
         return {
             "A": identity(len(mean), starts) * (jnp.where(is_narrow, _NARROW, _WIDE)[None] * width)[None],
             "rate": jnp.where(is_narrow, 1, jnp.maximum(_SLOWER ** jnp.ceil(starts / 2), _SLOWEST)),
-            "mean": mean, "path": jnp.zeros_like(mean), "starts": starts, "idle": zero,
+            "mean": mean,
+            "path": jnp.zeros_like(mean),
+            "starts": starts,
+            "idle": zero,
             **dict.fromkeys(("first", "level", "record"), zero + jnp.inf),
         }
 
@@ -87,7 +88,7 @@ class Cloud(Search):
         )
         is_spent = ~varies | (idle >= 30) | ~region.resolves(jnp.abs(m["A"]).max(1), m["mean"])
         born = self._born(region.start.at(random.uniform(state.dim)), region.start.width, m["starts"] + 1)
-        return either(is_spent, born, m), End(is_spent, best, first, _VOTES)
+        return either(is_spent, born, m), End(is_spent, best, first, THOROUGH)
 
     def _learnt(self, m: PyTree, rank: Array, region: Region, z: Array, steps: Array) -> PyTree:
         n, rate = len(m["mean"]), m["rate"][None]
@@ -103,7 +104,9 @@ class Cloud(Search):
         along = transform(m["A"], jnp.stack([path, shift]))
         v, Av = jnp.concatenate([z, path[None]]), jnp.concatenate([steps, along[:1]])
         A = (1 - total(w * total(v**2, 1), 0) / n)[None, None] * m["A"] + outer(w[:, None] * Av, v)
-        growth = jnp.exp(CC / 2 * c * jnp.minimum(total(path**2, 0)[None] / n - 1, 1))
+        growth = jnp.exp(0.35 * c * jnp.minimum(total(path**2, 0)[None] / n - 1, 1))
+        # Under noise, or among many pits, the path is a random walk. A cloud that makes no progress contracts.
+        growth *= jnp.exp(-0.15 * rate * (m["idle"] > 3)[None])
 
         mean = m["mean"] + rate * along[1]
         reach = region.reach(mean)

@@ -24,7 +24,6 @@ _START, _AHEAD, _BEHIND, _STEP, _VERTEX = range(5)
 _LONGEST = 0.3  # step, as a share of the region's reach
 _CENTRAL = 5  # every so many slopes are central differences, which also measure the curvature
 _PATIENCE = 3  # steps
-_ABLATE = __import__("os").environ.get("AB", "")
 
 
 def _dot(a: Array, b: Array) -> Array:
@@ -64,14 +63,10 @@ class Descents(Search):
     def _is_urgent(self, m: PyTree, state: State) -> Array:
         assert state.ends is not None
         is_new = (m["starts"] == 0) | (state.ends.fun < m["seen"])
-        return jnp.where(
-            m["phase"] == _START, is_new, (m["urgent"] > 0) | ((m["f"] <= state.best_fun) & ("hold" in _ABLATE))
-        )
+        return jnp.where(m["phase"] == _START, is_new, (m["urgent"] > 0) | (m["f"] <= state.best_fun))
 
     def _starts_from_best(self, m: PyTree, state: State) -> Array:
-        return self._is_urgent(m, state) | (
-            (m["starts"] % 4 == 0) & (state.best_fun < m["seen"]) & ("no4" not in _ABLATE)
-        )
+        return self._is_urgent(m, state) | ((m["starts"] % 4 == 0) & (state.best_fun < m["seen"]))
 
     def _start(self, m: PyTree, state: State, region: Region, random: Random) -> Array:
         anywhere = region.start.at(random.uniform(state.dim))
@@ -107,8 +102,14 @@ class Descents(Search):
         from_best, y = self._starts_from_best(m, state), self._start(m, state, region, random)
         return {
             **dict.fromkeys(("age", "idle", "slow", "s"), 0),
-            "y": y, "f": f, "first": f, "h": 0.1, "t_first": 1, "starts": m["starts"] + 1,
-            "from_best": from_best, "urgent": self._is_urgent(m, state),
+            "y": y,
+            "f": f,
+            "first": f,
+            "h": 0.1,
+            "t_first": 1,
+            "starts": m["starts"] + 1,
+            "from_best": from_best,
+            "urgent": self._is_urgent(m, state),
             "S": identity(state.dim, f) * region.reach(y)[None],
             "seen": jnp.where(from_best, state.best_fun, m["seen"]),
             "phase": jnp.where(jnp.isfinite(f), _AHEAD, _START),
@@ -160,7 +161,11 @@ class Descents(Search):
         slow = jnp.where(30 * gain < f - state.best_fun, m["slow"] + 1, 0)  # it will not catch up with the best
         is_over = jnp.maximum(idle, slow) >= _PATIENCE
         return {
-            "y": m["y"] + taken * m["d"], "s": -taken * m["g"], "f": f, "idle": idle, "slow": slow,
+            "y": m["y"] + taken * m["d"],
+            "s": -taken * m["g"],
+            "f": f,
+            "idle": idle,
+            "slow": slow,
             "h": jnp.maximum(_finite(h), jnp.sqrt(1e3 * eps * jnp.abs(f) + jnp.finfo(f.dtype).tiny / eps)),
             "t_first": jnp.where(gain > 0, 1, m["t_vertex"]),
             "age": m["age"] + 1,
