@@ -80,7 +80,7 @@ def check_bounds(lower: np.ndarray, upper: np.ndarray, may_be_infinite: bool = F
     with np.errstate(over="ignore", invalid="ignore"):
         is_open = may_be_infinite & ((lower == -np.inf) | (upper == np.inf)) & (lower < upper)
         faults = {
-            "must not be NaN or None": np.isnan(lower) | np.isnan(upper),
+            "must not be NaN": np.isnan(lower) | np.isnan(upper),
             f"must be finite in {lower.dtype}, since the swarm starts spread over them": ~(
                 np.isfinite(upper - lower) | is_open | (lower > upper)
             ),

@@ -62,9 +62,9 @@ class Restart(Node):
             "record": jnp.where(fresh, jnp.inf, jnp.where(improved, mean, memory["record"])),
         }
         if state.ends is not None:  # a spent swarm is a witness too
-            first = state.restart["first"]
+            first = jnp.where(state.restart["first"] < jnp.inf, state.restart["first"], mean)
             state = state.replace(ends=state.ends.after(End(fresh, best, first, THOROUGH)))
-            memory["first"] = jnp.where(fresh, jnp.inf, jnp.where(first < jnp.inf, first, mean))
+            memory["first"] = jnp.where(fresh, jnp.inf, first)
         grown = jnp.minimum(2 * state.swarm_size, len(state.position))
         return state.replace(
             restart=memory,

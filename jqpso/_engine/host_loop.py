@@ -87,6 +87,8 @@ class HostLoop:
 
     def iteration(self, progress: Progress | None) -> Exchange:
         """Do the iteration after `progress`, or the first evaluation if there is none."""
+        if progress is not None and (MOVE,) not in self._kernels:
+            self._compile_ahead(progress)
         outcome, blocks = self._call(_open, (START if progress is None else MOVE,), progress)
         stages = [START] if progress is None else self._per_block * int(blocks) + self._trials + self._searches
         for stage, following in zip(stages, [*stages[1:], None], strict=True):
@@ -120,11 +122,27 @@ class HostLoop:
             state = state.with_global_best(block.personal_best, block.personal_best_fun)
         return state.with_best(state.global_best, state.global_best_fun)
 
-    def _call(self, kernel: Callable[..., PyTree], stages: tuple[int | None, ...], *args: PyTree) -> PyTree:
+    def _compile_ahead(self, progress: Progress) -> None:
+        """Trace an iteration's kernels from their shapes alone, so that they compile side by side."""
+        asked, question = self._kernel(_open, (MOVE,), progress).out_info[0]
+        stages = self._per_block + self._trials + self._searches
+        for stage, following in zip(stages, [*stages[1:], None], strict=True):
+            values = np.zeros((question.shape[0], *self._batch), question.dtype)
+            if stage in self._searches:
+                self._kernel(_answer, (stage, stage), asked, values)
+                outcome = self._kernel(_pass, (stage, following), asked).out_info
+            else:
+                outcome = self._kernel(_answer, (stage, following), asked, values).out_info
+            asked, question = (asked, question) if following is None else outcome
+
+    def _kernel(self, kernel: Callable[..., PyTree], stages: tuple[int | None, ...], *args: PyTree) -> Executable:
         if stages not in self._kernels:
             quick = self._quick or stages[0] == START
             self._kernels[stages] = compiled(kernel, self._device, self._job, *args, static=stages, quick=quick)
-        return self._kernels[stages](self._job, *args)
+        return self._kernels[stages]
+
+    def _call(self, kernel: Callable[..., PyTree], stages: tuple[int | None, ...], *args: PyTree) -> PyTree:
+        return self._kernel(kernel, stages, *args)(self._job, *args)
 
 
 class HostTile(Tile):
@@ -137,7 +155,7 @@ class HostTile(Tile):
         self._loop, self._evaluate = HostLoop(self.job, device, used), evaluate
 
     def compile(self) -> tuple[Executable, ...]:
-        """Nothing to do ahead: each stage is compiled when it first comes up."""
+        """Nothing to do ahead: the stages are compiled once the objective has given its first values."""
         return ()
 
     def stretch(self, seconds: float = 0) -> int:

@@ -54,7 +54,7 @@ def _is_inside(algorithm: Algorithm, points: ArrayLike) -> bool:
 def _trajectory(size: int, algorithm: Algorithm, key: Key, scale: Numeric, width: ArrayLike) -> tuple[State, jax.Array]:
     problem = Problem(_bowl, Box(_LOWER, _LOWER + width), args=(scale,))
     state = init(algorithm, problem, key, swarm_size=size, iterations=_ITERATIONS)
-    return jax.lax.scan(lambda s, _: (s := step(algorithm, problem, s), s.best_fun), state, length=_ITERATIONS)
+    return jax.lax.scan(lambda s, _: (step(algorithm, problem, s), s.best_fun), state, length=_ITERATIONS)
 
 
 def _check_kernel(algorithm: Algorithm, swarm_size: int) -> None:

@@ -32,7 +32,7 @@ def _default_for(problem: UserProblem) -> Algorithm:
     """Along the edge of a constraint, a swarm on its principal axes is quicker and surer than a cloud."""
     if problem.box.dim > _MOST_FOR_MATRICES:
         return eigen_qpso()
-    return eigen_qpso(parts=[Descents(share=0.02)]) if problem.has_constraints else hybrid_qpso()
+    return eigen_qpso(parts=[Descents(share=0.05)]) if problem.has_constraints else hybrid_qpso()
 
 
 def _read_algorithm(algorithm: AlgorithmLike) -> Algorithm:

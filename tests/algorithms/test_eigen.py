@@ -20,7 +20,7 @@ def ellipsoid(x):
 
 def test_it_solves_a_rotated_ellipsoid_that_qpso_cannot():
     options = {"max_evaluations": 40_000, "polish": False, "runs": 4}
-    assert jqpso.minimize(ellipsoid, [(-5, 5)] * 8, **options).fun.max() < 1e-8
+    assert jqpso.minimize(ellipsoid, [(-5, 5)] * 8, algorithm="eigen_qpso", **options).fun.max() < 1e-8
     assert jqpso.minimize(ellipsoid, [(-5, 5)] * 8, algorithm="qpso", **options).fun.min() > 1e-3
 
 

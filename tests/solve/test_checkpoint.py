@@ -148,3 +148,20 @@ def test_a_checkpoint_replaces_no_file_of_the_users(tmp_path):
         (tmp_path / "reserved").touch()
         save(tmp_path / "reserved")
     assert path.read_bytes() == before
+
+
+def test_the_first_releases_default_carries_on_where_no_algorithm_is_named(tmp_path):
+    """That release saved both files with these arguments, after three iterations and five tells."""
+    call = {"bounds": [(-2, 2)] * 2, "max_evaluations": 900}
+    path = shutil.copy(FIXTURES / "minimize_default_format_1.npz", tmp_path)
+    resumed, whole = (
+        jqpso.minimize(jqpso.host(bowl), **call, **more) for more in ({"checkpoint": path}, {"algorithm": "eigen_qpso"})
+    )
+    assert (resumed.nit, resumed.nfev) == (whole.nit, 900)
+    np.testing.assert_allclose(resumed.x, whole.x, rtol=1e-6)
+
+    solver = jqpso.AskTell(**call)
+    solver.restore(FIXTURES / "asktell_default_format_1.npz")
+    while not solver.done:
+        solver.tell([bowl(x) for x in solver.ask()])
+    np.testing.assert_allclose(solver.result().x, whole.x, rtol=1e-6)

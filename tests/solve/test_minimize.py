@@ -191,7 +191,7 @@ def test_under_vmap_a_run_without_a_finite_value_says_so_and_spares_the_rest():
     ("change", "message"),
     [
         ({"bounds": [(3, -2)] * 3}, "reversed"),
-        ({"bounds": [(0, None)]}, "NaN or None"),
+        ({"bounds": [(0, np.nan)]}, "NaN"),
         ({"bounds": [(0, np.inf)]}, "finite"),
         ({"bounds": [(0, 1e300)], "dtype": "float32"}, "finite in float32"),
         ({"bounds": []}, "empty"),

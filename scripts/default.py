@@ -1,0 +1,169 @@
+"""The default of `minimize`. It was tuned on BBOB's instances 1 to 32, which nothing here uses.
+
+python scripts/default.py peers       # on BBOB, with a host objective, beside other libraries
+python scripts/default.py parts       # what each part is worth
+python scripts/default.py others      # beside eigen_qpso, on problems that are unlike BBOB's
+python scripts/default.py stops       # how soon it stops by itself, and how often too soon
+python scripts/default.py overhead    # for an evaluation of a host objective, beside pycma
+"""
+
+import argparse
+import time
+from pathlib import Path
+
+import bbob_peers as peers
+import numpy as np
+
+INSTANCES = range(101, 106)
+SIZES = [(10, 100), (10, 1000), (10, 10_000), (5, 10_000), (20, 10_000)]
+PEERS = [peers.minion_jso, peers.pycma_ipop, peers.dual_annealing, peers.scipy_de_restarted]
+
+
+def row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def jqpso_default(referee: peers.Referee, seed: int) -> None:
+    import jqpso
+
+    jqpso.minimize(jqpso.host(referee, vectorized=True), referee.bounds, max_evaluations=referee.budget, seed=seed)
+
+
+def beside_peers(keep: Path | None, only: list[str] | None) -> None:
+    for solver in (jqpso_default, *PEERS):
+        if only is None or solver.__name__ in only:
+            kept = None if solver is jqpso_default else keep
+            errors = (peers.final_errors(solver, dim, dim * each, INSTANCES, kept) for dim, each in SIZES)
+            row(solver.__name__, *map(peers.score, errors))
+
+
+def parts() -> None:
+    import jqpso
+
+    methods = {
+        "all": {},
+        "no descents": {"descents": False},
+        "no lines": {"lines": False},
+        "no cloud": {"samples": 0},
+        "no probes": {"probes": 0},
+        "eigen_qpso": {"algorithm": "eigen_qpso"},
+    }
+    for name, method in methods.items():
+        grid = {"algorithm": "hybrid_qpso", "function": "bbob", "instance": range(101, 117), "dim": 10} | method
+        runs = jqpso.sweep({"runs": 1, "history": False, "grid": [grid | {"max_evaluations": 100_000}]})
+        hits = runs["hits"].explode().fill_null(10**9)
+        row(name, *(f"{(hits <= 10 * each).mean():.3f}" for each in (100, 1000, 10_000)))
+
+
+def others() -> None:
+    """In 10 dimensions: the median error, without its noise, at 1,000 and 10,000 evaluations a variable."""
+    import jax.numpy as jnp
+    from jax import lax
+
+    import jqpso
+    from jqpso import functions
+
+    rng, times = np.random.default_rng(7), np.linspace(1, 30, 40)
+    centre, rotation = rng.uniform(-0.6, 0.6, 10), np.linalg.qr(rng.normal(size=(10, 10)))[0]
+    design = np.hstack([times[:, None] ** np.arange(6), np.cos(times[:, None] * np.arange(4, 8)) * 1e-3])
+    data = design @ (centre / np.maximum(np.abs(design).max(0), 1))
+    cases = {
+        "a regression whose columns span ten decades": lambda x: jnp.sum((design @ x - data) ** 2),
+        "an ill-conditioned valley into a corner": lambda x: (
+            np.logspace(0, 4, 10) @ (rotation @ (x - 1)) ** 2 + jnp.sum(1 - x)
+        ),
+        "Rastrigin, with half of the optimum on walls": lambda x: functions.rastrigin(
+            5 * (x - np.where(np.arange(10) % 2, 1, centre))
+        ),
+        "log(1 + Rastrigin)": lambda x: jnp.log1p(functions.rastrigin(5 * (x - centre))),
+    }
+
+    def medians(fun: object, bounds: object, error: object, **options: object) -> list[str]:
+        return [
+            f"{np.median(error(jqpso.minimize(fun, bounds, algorithm=name, max_evaluations=budget, **options))):.0e}"
+            for budget in (10_000, 100_000)
+            for name in (None, "eigen_qpso")
+        ]
+
+    def any_case(x: object, number: int) -> object:
+        return lax.switch(number, list(cases.values()), x)
+
+    for number, name in enumerate(cases):
+        row(name, *medians(any_case, [(-1, 1)] * 10, lambda r: r.fun, args=(number,), runs=32, seed=101, polish=False))
+    quartic = functions.shifted(functions.noisy_quartic, dim=10, seed=1)
+    offset = quartic.optimum_x(10)
+    bounds = [(quartic.lower, quartic.upper)] * 10
+    row(
+        "a noisy quartic",
+        *medians(quartic, bounds, lambda r: (r.x - offset) ** 4 @ np.arange(1, 11), runs=32, seed=101),
+    )
+
+    grid = {"algorithm": ["hybrid_qpso", "eigen_qpso"], "function": "cec2022", "dim": 10, "max_evaluations": 200_000}
+    runs = jqpso.sweep({"runs": 16, "seed": 101, "history": False, "grid": [grid]})
+    for name, own in runs.group_by("algorithm", maintain_order=True):
+        row("CEC 2022", *name, *(f"{error:.3g}" for error in np.median(own["error"].to_numpy().reshape(12, -1), 1)))
+
+
+def stops() -> None:
+    """Each run is set against its twin with the same seed and the whole budget."""
+    import jqpso
+    from jqpso._core.problem import Objective
+
+    class AnyBbob(Objective):
+        """Any of the 24 functions, in one compilation."""
+
+        landscape: Objective
+
+        def __call__(self, x: object) -> None:
+            raise NotImplementedError
+
+        def values(self, *arguments: object) -> object:
+            return self.landscape.values(*arguments)
+
+    for dim in (2, 5, 10):
+        spent, short = [], []
+        for number in peers.FUNCTIONS:
+            fun, box = AnyBbob(jqpso.functions.bbob(number, dim, 101).landscape.among_all()), [(-5, 5)] * dim
+            alone, whole = (jqpso.minimize(fun, box, runs=32, max_evaluations=n) for n in (None, 10_000 * dim))
+            spent.append(alone.nfev)
+            short.append(alone.fun > whole.fun + 1e-8)
+        pitted = [2, 3, *range(14, 24)]
+        counts = (
+            f"{np.sum(own)} of {np.size(own)}" for own in (np.take(short, pitted, 0), np.delete(short, pitted, 0))
+        )
+        row(dim, *(f"{np.median(spent[number - 1]):,.0f}" for number in (1, 8)), *counts)
+
+
+def overhead() -> None:
+    import cma
+
+    import jqpso
+
+    def seconds(solve: object, dim: int) -> float:
+        started = time.perf_counter()
+        solve(lambda x: float(np.sum(x**2 - 10 * np.cos(6 * x)) + x[0] * x[1]), dim)
+        return time.perf_counter() - started
+
+    def ours(fun: object, dim: int) -> None:
+        jqpso.minimize(jqpso.host(fun), [(-5, 5)] * dim, max_evaluations=10_000)
+
+    def theirs(fun: object, dim: int) -> None:
+        left = 10_000
+        while left > 0:
+            strategy = cma.CMAEvolutionStrategy(np.ones(dim), 2, {"bounds": [-5, 5], "verbose": -9, "seed": left})
+            while left > 0 and not strategy.stop():
+                strategy.tell(points := strategy.ask(), list(map(fun, points)))
+                left -= len(points)
+
+    for dim in (2, 10, 40):
+        times = [[seconds(solve, dim) for solve in (ours, theirs)] for _ in range(4)][1:]
+        row(dim, *(f"{100 * median:.0f} µs" for median in np.median(times, 0)))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("what", choices=["peers", "parts", "others", "stops", "overhead"])
+    parser.add_argument("--only", nargs="+", help="Of the peers' rows, by name.")
+    parser.add_argument("--keep", type=Path, help="A folder that keeps the other libraries' results for next time.")
+    arguments = parser.parse_args()
+    beside_peers(arguments.keep, arguments.only) if arguments.what == "peers" else globals()[arguments.what]()

@@ -1,0 +1,99 @@
+"""Stopping by itself, Ctrl-C, and SciPy's habits."""
+
+import os
+import signal
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import optimize
+
+import jqpso
+
+SQUARE = [(-5, 5)] * 2
+
+
+@jqpso.host
+def bowl(x):
+    return float(np.sum((x - 1) ** 2)) + 1
+
+
+def test_an_easy_problem_ends_early_but_a_given_budget_is_spent():
+    result = jqpso.minimize(bowl, SQUARE)
+    assert result.success
+    assert "independent starts agree" in result.message
+    assert result.fun == pytest.approx(1, abs=1e-12)
+    assert result.nfev < 3000
+    assert jqpso.minimize(bowl, SQUARE, max_evaluations=4000).nfev == 4000
+    assert jqpso.minimize(bowl, SQUARE, iterations=40).nit == 40
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(1, 0), (1e-15, 0), (1, 1e9)])
+def test_a_plateau_or_a_local_pit_is_no_agreement(scale, offset):
+    def landscape(x, scale, offset, has_pits):
+        needle = -jnp.maximum(1 - 25 * jnp.sum((x - 3) ** 2), 0)
+        return offset + scale * jnp.where(has_pits, jnp.sum((x - 3) ** 2 - 10 * jnp.cos(2 * jnp.pi * x)), needle)
+
+    for has_pits in (0.0, 1.0):
+        result = jqpso.minimize(landscape, SQUARE, (1.0 * scale, 1.0 * offset, has_pits), runs=32)
+        assert np.abs(result.x - 3).max() < 0.01
+
+
+def test_under_constraints_it_stops_by_itself_too():
+    def solve(most):
+        return jqpso.minimize(lambda x: jnp.sum((x - 1) ** 2), SQUARE, constraints=lambda x: x.sum() - most)
+
+    assert solve(0.5).fun == pytest.approx(1.125, abs=1e-9)
+    assert "agree" in solve(3.5).message
+
+
+@pytest.mark.parametrize("calls", [0, 7, 20, 50, 333])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_ctrl_c_keeps_the_best_also_in_the_middle_of_a_batch(calls, sign):
+    values = []
+
+    def loss(p):
+        if len(values) == calls:
+            raise KeyboardInterrupt
+        values.append(np.cos(3 * p["a"]) + p["b"] ** 2)
+        return sign * values[-1]
+
+    with pytest.raises(KeyboardInterrupt) as stop:
+        jqpso.minimize(jqpso.host(loss), {"a": (-5, 5), "b": (-5, 5)}, maximize=sign < 0, algorithm="qpso")
+    result = stop.value.result
+    if not calls:
+        assert result is None
+        return
+    assert sign * result.fun == min(values) == np.cos(3 * result.x["a"]) + result.x["b"] ** 2
+    assert (result.nfev, result.success) == (calls, False)
+
+
+def test_ctrl_c_keeps_the_best_of_a_compiled_search():
+    seen = []
+
+    def interrupt(result):
+        seen.append(result.fun)
+        if len(seen) == 3:
+            os.kill(os.getpid(), signal.SIGINT)
+
+    with pytest.raises(KeyboardInterrupt) as stop:
+        jqpso.minimize(jqpso.functions.sphere, SQUARE, algorithm="qpso", runs=3, callback=interrupt)
+    np.testing.assert_array_equal(stop.value.result.fun, seen[-1])
+
+
+@pytest.mark.parametrize("bounds", [SQUARE, optimize.Bounds(-5, 5), [(0.5, None)] * 2, None])
+def test_as_a_method_of_scipy(bounds):
+    seen, options = [], {"seed": 1, "max_evaluations": 400}
+    result = optimize.minimize(
+        bowl, [0, 0], method=jqpso.scipy_method, bounds=bounds, tol=1e-6, callback=seen.append, options=options
+    )
+    assert isinstance(result, optimize.OptimizeResult)
+    assert result["x"] == pytest.approx([1, 1], abs=1e-6)
+    assert (result.nfev, len(seen), seen[-1].tolist()) == (400, result.nit, result.x.tolist())
+
+
+def test_a_result_is_a_mapping():
+    result = jqpso.minimize(bowl, SQUARE, max_evaluations=100)
+    assert result["fun"] == dict(result)["fun"] == result.fun
+    assert "x" in result
+    assert result.get("jac") is None
