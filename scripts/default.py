@@ -8,13 +8,13 @@ python scripts/default.py overhead    # for an evaluation of a host objective, b
 """
 
 import argparse
+import functools
 import time
 from pathlib import Path
 
 import bbob_peers as peers
 import numpy as np
 
-INSTANCES = range(101, 106)
 SIZES = [(10, 100), (10, 1000), (10, 10_000), (5, 10_000), (20, 10_000)]
 PEERS = [peers.minion_jso, peers.pycma_ipop, peers.dual_annealing, peers.scipy_de_restarted]
 
@@ -29,11 +29,16 @@ def jqpso_default(referee: peers.Referee, seed: int) -> None:
     jqpso.minimize(jqpso.host(referee, vectorized=True), referee.bounds, max_evaluations=referee.budget, seed=seed)
 
 
+def instances(solver: peers.Solver, dim: int) -> range:
+    """In 20 dimensions the peers take minutes for each instance."""
+    return range(101, 103 if dim == 20 and solver in PEERS else 106)
+
+
 def beside_peers(keep: Path | None, only: list[str] | None) -> None:
     for solver in (jqpso_default, *PEERS):
         if only is None or solver.__name__ in only:
             kept = None if solver is jqpso_default else keep
-            errors = (peers.final_errors(solver, dim, dim * each, INSTANCES, kept) for dim, each in SIZES)
+            errors = (peers.final_errors(solver, dim, dim * each, instances(solver, dim), kept) for dim, each in SIZES)
             row(solver.__name__, *map(peers.score, errors))
 
 
@@ -94,9 +99,15 @@ def others() -> None:
     offset = quartic.optimum_x(10)
     bounds = [(quartic.lower, quartic.upper)] * 10
     row(
-        "a noisy quartic",
+        "a quartic with uniform noise",
         *medians(quartic, bounds, lambda r: (r.x - offset) ** 4 @ np.arange(1, 11), runs=32, seed=101),
     )
+
+    @functools.partial(jqpso.host, vectorized=True)
+    def noisy(points: np.ndarray) -> np.ndarray:
+        return ((points - centre) ** 2).sum(1) + 0.01 * rng.normal(size=len(points))
+
+    row("a sphere with normal noise", *medians(noisy, [(-1, 1)] * 10, lambda r: ((r.x - centre) ** 2).sum(1), runs=32))
 
     grid = {"algorithm": ["hybrid_qpso", "eigen_qpso"], "function": "cec2022", "dim": 10, "max_evaluations": 200_000}
     runs = jqpso.sweep({"runs": 16, "seed": 101, "history": False, "grid": [grid]})

@@ -1,4 +1,5 @@
 import json
+import shutil
 
 import jax
 import numpy as np

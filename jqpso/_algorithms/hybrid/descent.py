@@ -130,10 +130,12 @@ class Descents(Search):
         S = m["S"] - q[:, None] * total(s[:, None] * m["S"], 0)[None]
         g, curvature = g - q * _dot(s, g)[None], curvature + _finite(q * (q * sy - 2 * y))
 
-        # Each row is scaled to the curvature along it. At first that sets the units, and bounds the step.
-        first = jnp.maximum(jnp.abs(curvature), jnp.abs(g) / _LONGEST)
-        first = jnp.where(first > 0, first, jnp.maximum(first.max(0, keepdims=True), jnp.finfo(g.dtype).tiny))
-        later = jnp.where(is_central & (curvature > 0), jnp.clip(curvature, 1 / 16, 16), 1)
+        # Each row is scaled to the curvature along it. At first, one whose vertex is out of reach gets the stiffest
+        # row's scale: a variable that matters little would otherwise be sent to a wall to make up for the others.
+        stiffest = jnp.maximum(jnp.abs(curvature), jnp.abs(g) / _LONGEST).max(0, keepdims=True)
+        first = jnp.where(jnp.abs(g) < curvature, jnp.maximum(curvature, jnp.abs(g) / _LONGEST), stiffest)
+        first = jnp.maximum(first, jnp.finfo(g.dtype).tiny)
+        later = jnp.where(is_central & (curvature > 0), jnp.clip(curvature, 1 / 256, 16), 1)
         scale = jnp.where((m["age"] == 0)[None], first, later) ** -0.5
         S, g = scale[:, None] * S, _finite(scale * g)
         d, reach = _finite(-total(g[:, None] * S, 0)), region.reach(m["y"])
@@ -144,9 +146,8 @@ class Descents(Search):
         """Return the vertex of the parabola along the step, and whether it is worth an evaluation."""
         t, fall = m["t"], m["t"] * _dot(m["g"], m["g"])
         bend = f_step - m["f"] + fall
-        vertex = jnp.minimum(
-            t * jnp.clip(jnp.where(bend > 0, _finite(fall / (2 * bend)), 10), 1 / 30, 10), m["longest"]
-        )
+        ratio = jnp.clip(jnp.where(bend > 0, _finite(fall / (2 * bend)), 10), 1 / 30, 100)
+        vertex = jnp.minimum(t * ratio, m["longest"])
         return vertex, (f_step >= m["f"]) | (vertex > 1.5 * t) | (1.5 * vertex < t)
 
     def _stepped(self, m: PyTree, state: State, value: Array, region: Region) -> tuple[PyTree, Array]:
