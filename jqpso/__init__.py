@@ -46,7 +46,7 @@ if TYPE_CHECKING:
         save_state,
         scipy_method,
     )
-    from jqpso._study import load, sweep
+    from jqpso._study import Tuned, load, sweep, tune
 
 __all__ = [
     "Algorithm",
@@ -57,6 +57,7 @@ __all__ = [
     "Problem",
     "Result",
     "State",
+    "Tuned",
     "check_contract",
     "cma_es",
     "cx_qpso",
@@ -90,6 +91,7 @@ __all__ = [
     "srqpso",
     "step",
     "sweep",
+    "tune",
 ]
 
 
@@ -99,7 +101,7 @@ def __getattr__(name: str) -> Any:
         raise AttributeError(f"module 'jqpso' has no attribute {name!r}")
     if name in ("functions", "parts"):
         return importlib.import_module(f"jqpso.{name}")
-    for layer in ("_study",) if name in ("load", "sweep") else ("_core", "_algorithms", "_solve"):
+    for layer in ("_study",) if name in ("Tuned", "load", "sweep", "tune") else ("_core", "_algorithms", "_solve"):
         module = importlib.import_module(f"jqpso.{layer}")
         if name in module.__all__:
             globals()[name] = getattr(module, name)

@@ -69,6 +69,19 @@ def friedman(ranks: np.ndarray) -> float:
     return float(at_least / (shuffles + 1))
 
 
+def behind_the_best(ranks: np.ndarray) -> np.ndarray:
+    """Return which methods of `ranks [block, method]` are significantly behind the one with the best mean rank.
+
+    This is F-Race's rule (Birattari et al., 2002), Conover's test of two rank sums. It is meant for a race and not
+    for a verdict: it makes no correction for the number of tests.
+    """
+    from scipy import special
+
+    freedom, sums = max((len(ranks) - 1) * (ranks.shape[1] - 1), 1), ranks.sum(0)
+    variance = 2 * (len(ranks) * (ranks**2).sum() - (sums**2).sum()) / freedom
+    return sums - sums.min() > special.stdtrit(freedom, 1 - LEVEL / 2) * math.sqrt(max(variance, 0))
+
+
 def critical_difference(problems: int, methods: int) -> float:
     """Return Nemenyi's: mean ranks that are further apart differ at `LEVEL` (Demšar, 2006)."""
     # The distribution of the range of normal draws, on a grid: importing SciPy's would take most of a second.

@@ -4,6 +4,7 @@ import contextlib
 import datetime
 import time
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rich import box
@@ -14,6 +15,7 @@ from rich.text import Text
 
 if TYPE_CHECKING:
     from jqpso._analysis.findings import Findings
+    from jqpso._analysis.tuned import Tuned
     from jqpso._sweep.execute import Estimate
 
 _MOST_ROWS = 40
@@ -115,3 +117,10 @@ def findings(findings: "Findings") -> None:
         agrees = findings.published["agrees"]
         output.print(f"{agrees.sum()} of {len(agrees)} cells agree with the published means: see comparison.csv.")
     output.print(f"Report: {findings.results.folder / 'report.html'}", soft_wrap=True)
+
+
+def tuned(tuned: "Tuned", folder: Path) -> None:
+    """Show the outcome of a tuning."""
+    spent = f"{len(tuned.candidates):,} candidates were raced in {tuned.runs:,} runs. To use the winner:"
+    for line in (spent, "", tuned.method, "", tuned.verdict, f"Report: {folder / 'report.html'}"):
+        output.print(line, soft_wrap=True)

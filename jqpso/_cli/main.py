@@ -26,6 +26,19 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
+SpecName = Annotated[str, typer.Argument(help="A TOML file, or the name of a shipped experiment.", metavar="SPEC")]
+Out = Annotated[
+    Path | None,
+    typer.Option("--out", "-o", help="The folder for the results.", metavar="DIR", show_default="results/NAME"),
+]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Discard the runs that the folder holds.")]
+DeviceName = Annotated[str | None, typer.Option(help="cpu, gpu or tpu.", show_default="JAX's choice")]
+Precision = Annotated[str | None, typer.Option(help="float64 or float32.", show_default="the spec's")]
+Scheduler = Annotated[
+    str | None,
+    typer.Option(help="The address or file of a Dask scheduler, whose workers do the runs.", metavar="ADDRESS"),
+]
+Cache = Annotated[bool, typer.Option(help="Keep compiled kernels in your cache folder, for the next time.")]
 Export = Annotated[
     bool, typer.Option("--export", help="Also write the tables, the figures, and logs for IOHanalyzer and cocopp.")
 ]
@@ -81,6 +94,10 @@ def _keep_compilations(wanted: bool) -> None:
         os.environ.update(JQPSO_CACHE="off", JAX_ENABLE_COMPILATION_CACHE="false")
 
 
+def _folder(spec: str, out: Path | None) -> Path:
+    return (out or Path("results") / Path(spec).stem).expanduser()
+
+
 def _import_report() -> None:
     """Load the report's libraries while the kernels compile and run, which needs no interpreter."""
     for name in ("scipy.linalg", "jqpso._report.page"):  # JAX imports the first when it lowers a kernel
@@ -89,20 +106,14 @@ def _import_report() -> None:
 
 @app.command()
 def run(
-    spec: Annotated[str, typer.Argument(help="A TOML file, or the name of a shipped experiment.", metavar="SPEC")],
-    out: Annotated[
-        Path | None,
-        typer.Option("--out", "-o", help="The folder for the results.", metavar="DIR", show_default="results/NAME"),
-    ] = None,
+    spec: SpecName,
+    out: Out = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Check the spec, and say what it would take.")] = False,
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Discard the runs that the folder holds.")] = False,
-    device: Annotated[str | None, typer.Option(help="cpu, gpu or tpu.", show_default="JAX's choice")] = None,
-    dtype: Annotated[str | None, typer.Option(help="float64 or float32.", show_default="the spec's")] = None,
-    scheduler: Annotated[
-        str | None,
-        typer.Option(help="The address or file of a Dask scheduler, whose workers do the runs.", metavar="ADDRESS"),
-    ] = None,
-    cache: Annotated[bool, typer.Option(help="Keep compiled kernels in your cache folder, for the next time.")] = True,
+    overwrite: Overwrite = False,
+    device: DeviceName = None,
+    dtype: Precision = None,
+    scheduler: Scheduler = None,
+    cache: Cache = True,
     export: Export = False,
 ) -> None:
     """Run a sweep, or carry on with one. Writes the runs, summary.csv and report.html."""
@@ -112,11 +123,12 @@ def run(
         from jqpso._study import analyse, writing
         from jqpso._sweep.cluster import connect
         from jqpso._sweep.execute import Messages, Sweep
+        from jqpso._sweep.spec.expand import read_spec
         from jqpso._sweep.store.results import Results
 
-        folder = (out or Path("results") / Path(spec).stem).expanduser()
+        folder = _folder(spec, out)
         with connect(scheduler) if scheduler else contextlib.nullcontext() as client:
-            planned = Sweep(spec, dtype, device, client, Messages(display.warn, display.say))
+            planned = Sweep(read_spec(spec, dtype), device, client, Messages(display.warn, display.say))
             done = planned.check(folder, overwrite, export)
             if dry_run:
                 display.estimate(planned.estimate(done))
@@ -135,15 +147,46 @@ def run(
 
 
 @app.command()
+def tune(
+    spec: SpecName,
+    budget: Annotated[int, typer.Option(help="The most runs, those of the confirmation included.", metavar="RUNS")],
+    out: Out = None,
+    overwrite: Overwrite = False,
+    device: DeviceName = None,
+    dtype: Precision = None,
+    scheduler: Scheduler = None,
+    cache: Cache = True,
+) -> None:
+    """Search an algorithm's options by racing, or carry on with that. Prints the winner, and writes report.html."""
+    with _plain_errors():
+        _keep_compilations(cache)
+        from jqpso._cli import display
+        from jqpso._study.tuning import Tuning
+        from jqpso._sweep.cluster import connect
+        from jqpso._sweep.execute import Messages
+
+        with connect(scheduler) if scheduler else contextlib.nullcontext() as client:
+            tuning = Tuning(spec, budget, dtype, device, client, Messages(display.warn, display.say))
+            with display.progress_bar() as show:
+                tuned = tuning.run(_folder(spec, out), overwrite, show)
+        display.tuned(tuned, _folder(spec, out))
+
+
+@app.command()
 def report(
     folder: Annotated[Path, typer.Argument(help="A sweep's folder.", metavar="DIR")], export: Export = False
 ) -> None:
     """Rebuild report.html and the CSV files from the stored runs."""
     with _plain_errors():
         from jqpso._cli import display
-        from jqpso._study import analyse
+        from jqpso._study import analyse, tuning
+        from jqpso._sweep.store.results import read_manifest
 
-        display.findings(analyse(folder, export))
+        if "tuning" not in read_manifest(folder.expanduser()):
+            display.findings(analyse(folder, export))
+            return
+        display.tuned(tuning.report(folder), folder)
+        analyse(folder / tuning.CONFIRMATION, export)
 
 
 @app.command("list")

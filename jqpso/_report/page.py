@@ -17,41 +17,49 @@ from jqpso._report.logs import log_files
 from jqpso._report.tables import Table, to_csv
 from jqpso._sweep.store.derived import REPORT, Derived, slug
 from jqpso._sweep.store.methods import show
+from jqpso._sweep.store.results import Manifest
 
 
 @dataclasses.dataclass
-class _Section:
+class Section:
+    """A heading of the page, with what stands below it."""
+
     title: str
     charts: list[Chart]
     tables: list[Table]
     number: int = 0
 
 
-def _sections(findings: Findings) -> list[_Section]:
+def _sections(findings: Findings) -> list[Section]:
     """In the order of the page. `number` orders the exported tables."""
     looks = charts.looks(findings)
     ecdfs = charts.ecdf_charts(findings, looks)
     study = (charts.agreement_chart(findings), sections.study_tables(findings)) if findings.study else ([], [])
     found = [
-        _Section("Overview", charts.rank_chart(findings, looks) + ecdfs[:1], sections.record_tables(findings), 4),
-        _Section("Against the paper", *study, 1),
-        _Section("Results", [], sections.results_tables(findings), 2),
-        _Section("Running times", ecdfs[1:], sections.runtime_tables(findings), 5),
-        _Section("Runs", charts.run_charts(findings, looks), []),
-        _Section("Parameter grids", charts.heat_maps(findings), []),
-        _Section("Ranks and tests", [], sections.rank_tables(findings), 3),
-        _Section("Errors", [], sections.error_tables(findings), 6),
+        Section("Overview", charts.rank_chart(findings, looks) + ecdfs[:1], sections.record_tables(findings), 4),
+        Section("Against the paper", *study, 1),
+        Section("Results", [], sections.results_tables(findings), 2),
+        Section("Running times", ecdfs[1:], sections.runtime_tables(findings), 5),
+        Section("Runs", charts.run_charts(findings, looks), []),
+        Section("Parameter grids", charts.heat_maps(findings), []),
+        Section("Ranks and tests", [], sections.rank_tables(findings), 3),
+        Section("Errors", [], sections.error_tables(findings), 6),
     ]
     return [section for section in found if section.charts or section.tables]
 
 
 def _facts(findings: Findings) -> dict[str, object]:
-    manifest, summary = findings.results.manifest, findings.summary
+    summary = findings.summary
     shared = [
         column for column in settings_of(summary) if summary[column].drop_nulls().n_unique() == 1 and column != "label"
     ]
+    settings = ", ".join(f"{column} = {show(summary[column].drop_nulls()[0])}" for column in shared)
+    return {"settings": settings} | provenance(findings.results.manifest)
+
+
+def provenance(manifest: Manifest) -> dict[str, object]:
+    """Return what it takes to get the same bits."""
     return {
-        "settings": ", ".join(f"{column} = {show(summary[column].drop_nulls()[0])}" for column in shared),
         "seed": manifest["seed"],
         "precision": manifest["dtype"],
         "generator": manifest["generator"],

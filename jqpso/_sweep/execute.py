@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jqpso._core.types import DType
 from jqpso._engine.devices import precision
 from jqpso._problem.hosting import Host
 from jqpso._sweep.cluster import Cluster
@@ -19,7 +18,7 @@ from jqpso._sweep.local import Local
 from jqpso._sweep.plan import Done, Plan, Shape, missing_runs, work_of
 from jqpso._sweep.runner import Failure, Runner
 from jqpso._sweep.spec.cells import Cell
-from jqpso._sweep.spec.expand import SpecLike, read_spec
+from jqpso._sweep.spec.expand import Spec
 from jqpso._sweep.store.results import MANIFEST, list_parts, read_manifest
 from jqpso._sweep.store.writer import Writer, carried_over, stored_runs
 
@@ -51,19 +50,20 @@ class Estimate:
 class Sweep:
     """A checked spec, and the machine or cluster that will run it."""
 
-    def __init__(
-        self, spec: SpecLike, dtype: DType | None, device: str | None, client: "Client | None", to: Messages
-    ) -> None:
-        checked, self._to = read_spec(spec, dtype), to
+    def __init__(self, spec: Spec, device: str | None, client: "Client | None", to: Messages) -> None:
+        self._to = to
         self._here = Local(device if client is None else None)
         self._executor = self._here if client is None else Cluster(client, device, to.say)
-        self._plan = Plan(checked)
+        self._plan = Plan(spec)
         self._runner = Runner(self._plan.jobs)
-        self._cells = {cell.id: cell for cell in checked.cells}
+        self._cells = {cell.id: cell for cell in spec.cells}
         self._widths: dict[str, int] = {}  # of the cells in the folder
 
-    def check(self, folder: Path | None, overwrite: bool, export: bool = False) -> Done:
+    def check(self, folder: Path | None, overwrite: bool, export: bool = False, calls: bool = True) -> Done:
         """Refuse a folder that the sweep may not fill, and an objective that fails everywhere. Nothing is written.
+
+        Args:
+            calls: Whether an objective that Python evaluates may be tried. The sweep's `run` uses that value.
 
         Returns:
             The runs that need not be done.
@@ -80,7 +80,7 @@ class Sweep:
         for shape in self._plan.shapes:
             for cell in shape.cells:
                 by_function[cell.settings["function"]].append((cell, shape))
-        for name, cells in by_function.items():
+        for name, cells in by_function.items() if calls else ():
             # One that is marked with `host` may need what only the workers have.
             is_elsewhere = self._executor is not self._here and isinstance(self._plan.spec.functions[name], Host)
             if is_elsewhere or any(not shape.on_host or cell.id in done for cell, shape in cells):

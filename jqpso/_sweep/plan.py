@@ -179,4 +179,4 @@ class Plan:
             "device": self.hardware and {"platform": self.hardware.platform, "kind": self.hardware.kind},
             "sources": {name: self._source(name) for name in self.spec.functions if ":" in name},
             "cells": cells,
-        }
+        } | ({} if self.spec.tuning is None else {"tuning": self.spec.tuning})

@@ -70,6 +70,10 @@ def _stretches(key: str, given: object) -> list[Range | Sequence[object]]:
     if key == "bounds":  # its lists are one value's pairs
         return [[given]]
     if isinstance(given, Mapping):
+        if "low" in given or "high" in given:
+            raise ValueError(
+                f"{key} has an interval, which is for an option under `jqpso tune`. A sweep takes start, stop and count."
+            )
         return [validate(Range, respelt(given, Range.model_fields), f"In the range of {key}: ")]
     if key == "function" and isinstance(given, str) and (suite := spelt(given, SUITES)) in SUITES:
         return [[f"{suite}_f{number}" for number in SUITES[suite]]]

@@ -51,6 +51,10 @@ class Builder:
         """Whether it is the user's."""
         return self.name not in BUILDERS
 
+    def requires(self, option: str) -> bool:
+        """Whether an option has no default."""
+        return self.options.get(option) is REQUIRED
+
 
 @functools.cache
 def _built_in(name: str) -> Builder:

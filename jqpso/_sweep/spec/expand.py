@@ -56,18 +56,23 @@ class Spec:
     Attributes:
         functions: The objectives, by the names that the cells use.
         own: The user's own algorithms, by cell.
+        tuning: For the sweeps of a race, what the store keeps of it; empty until it is over.
     """
 
     header: Header
     cells: list[Cell]
     functions: dict[str, Function]
     own: dict[str, Own] = dataclasses.field(default_factory=dict)
+    tuning: Settings | None = None
 
 
-def read_spec(spec: SpecLike, dtype: DType | None = None) -> Spec:
-    """Read and check a file, a shipped experiment or a dict. `dtype` overrides the spec's own."""
-    folders = [Path.cwd()]
-    known = (*SETTINGS, *dict.fromkeys(option for name in BUILDERS for option in defaults(name)))
+def _known() -> tuple[str, ...]:
+    return (*SETTINGS, *dict.fromkeys(option for name in BUILDERS for option in defaults(name)))
+
+
+def read_header(spec: SpecLike, dtype: DType | None) -> tuple[Header, list[Path]]:
+    """Return the top level of a spec, and the folders in which to look for its modules."""
+    folders, known = [Path.cwd()], _known()
     at_the_top = (*Header.model_fields, *known, *TOGETHER, "args")
     if isinstance(spec, Mapping):
         content = respelt(spec, at_the_top)
@@ -77,19 +82,24 @@ def read_spec(spec: SpecLike, dtype: DType | None = None) -> Spec:
         folders = list(dict.fromkeys([path.resolve().parent, *folders]))
     for key in content.keys() & {*known, *TOGETHER, "args"} - Header.model_fields.keys():
         raise ValueError(f"The key {key!r} belongs in a grid: put it below a [[grid]] line.")
-    result = Spec(validate(Header, {"grid": []} | content | ({} if dtype is None else {"dtype": dtype})), [], {})
-    if not result.header.grid:
+    header = validate(Header, {"grid": []} | content | ({} if dtype is None else {"dtype": dtype}))
+    if not header.grid:
         raise ValueError(
             "The spec is empty, or its 'grid' is missing: add a [[grid]] with an algorithm, a function and dim."
         )
-
-    if result.header.diversity and result.header.history is False:
+    if header.diversity and header.history is False:
         raise ValueError("diversity is recorded with the history, so history cannot be false.")
+    return header, folders
 
-    grids, maker = [], _Maker(result, folders)
+
+def read_spec(spec: SpecLike, dtype: DType | None = None) -> Spec:
+    """Read and check a file, a shipped experiment or a dict. `dtype` overrides the spec's own."""
+    header, folders = read_header(spec, dtype)
+    result = Spec(header, [], {})
+    grids, maker = [], Maker(result, folders)
     for number, table in enumerate(result.header.grid, 1):
         with _in_grid(number):
-            grids.append(_read_grid(table, (*known, *maker.options_in(table))))
+            grids.append(read_grid(table, maker.known_in(table)))
     if (total := sum(grid.size for grid in grids)) > MAX_CELLS:
         raise ValueError(f"The spec has {total:,} cells; the limit is {MAX_CELLS:,}.")
     # The limits, and the ends of the axes, come before the slow work of making every cell. In a large spec the
@@ -137,7 +147,8 @@ def _in_grid(number: int) -> Iterator[None]:
         raise ValueError(f"In grid {number}: {error}").with_traceback(error.__traceback__) from error.__cause__
 
 
-def _read_grid(table: Settings, known: tuple[str, ...]) -> Grid:
+def read_grid(table: Settings, known: tuple[str, ...]) -> Grid:
+    """Return a grid's axes, or name the key that is not `known`."""
     try:
         return Grid(table, known)
     except KeyError as error:
@@ -148,33 +159,36 @@ def _read_grid(table: Settings, known: tuple[str, ...]) -> Grid:
     raise ValueError(f"{message} A parameter of the objective is written args.{key}.")
 
 
-class _Maker:
+class Maker:
     """Makes a spec's cells, and adds to it the objectives and algorithms that they name."""
 
     def __init__(self, spec: Spec, folders: list[Path]) -> None:
-        self._spec, self._folders, self._tracer = spec, folders, Tracer(spec.header.dtype)
+        self.spec, self._folders, self._tracer = spec, folders, Tracer(spec.header.dtype)
         self._names: dict[str | int, str] = {}
         self._builders: dict[str | int, Builder] = {}
         self._labels: dict[str, str | None] = {}  # by cell
         self._named: dict[str, str] = {}  # the cells of users' algorithms, by their settings
 
-    def options_in(self, table: object) -> list[str]:
-        """Return the options of the algorithms that a grid names, before it is known to be sound."""
+    def known_in(self, table: object) -> tuple[str, ...]:
+        """Return the keys that a grid may have, with the options of its algorithms, before it is known to be sound."""
+        return (*_known(), *self._options_in(table))
+
+    def _options_in(self, table: object) -> list[str]:
         if isinstance(table, list | tuple):
-            return [option for item in table for option in self.options_in(item)]
+            return [option for item in table for option in self._options_in(item)]
         found: list[str] = []
         table = respelt(table, ("algorithm", *TOGETHER)) if isinstance(table, Mapping) else {}
         given = table.get("algorithm", [])
-        for builder in map(self._builder, given if isinstance(given, list | tuple | np.ndarray) else [given]):
+        for builder in map(self.builder, given if isinstance(given, list | tuple | np.ndarray) else [given]):
             found += [*builder.options, *(table.keys() - {*TOGETHER, "args"} if builder.takes_any else ())]
-        return found + self.options_in([table[key] for key in TOGETHER if key in table])
+        return found + self._options_in([table[key] for key in TOGETHER if key in table])
 
     def cell(self, given: Settings) -> Cell:
         """Make the cell of one combination of a grid's axes."""
         for key in {"algorithm", "function"} - given.keys():
             raise ValueError(f"The key {key!r} is missing.")
-        header, builder, name = self._spec.header, self._builder(given["algorithm"]), self._function(given["function"])
-        function = self._spec.functions[name]
+        header, builder, name = self.spec.header, self.builder(given["algorithm"]), self._function(given["function"])
+        function = self.spec.functions[name]
         if isinstance(member := given["function"], Member) and isinstance(function, objectives.Family):
             place = {"dim": len(member.x_opt), "instance": member.instance}
             if place | given != given | place:
@@ -187,10 +201,11 @@ class _Maker:
         if own is not None:
             if self._named.setdefault(repr(cell.settings), cell.id) != cell.id:
                 raise ValueError(f"Two different algorithms are both named {builder.name!r}: give each a label.")
-            self._spec.own[cell.id] = own
+            self.spec.own[cell.id] = own
         return cell
 
-    def _builder(self, given: object) -> Builder:
+    def builder(self, given: object) -> Builder:
+        """Return what a spec's `algorithm` stands for."""
         if (token := str(given) if isinstance(given, str) else id(given)) not in self._builders:
             self._builders[token] = builders.find(given, self._folders)
         return self._builders[token]
@@ -198,7 +213,7 @@ class _Maker:
     def _function(self, given: object) -> str:
         if (token := given if isinstance(given, str) else id(given)) not in self._names:
             name, found = objectives.find(given, self._folders)
-            if self._spec.functions.setdefault(name, found) is not found and not isinstance(found, objectives.Family):
+            if self.spec.functions.setdefault(name, found) is not found and not isinstance(found, objectives.Family):
                 raise ValueError(f"Two different functions are both named {name!r}: give them names of their own.")
             self._names[token] = name
         return self._names[token]

@@ -18,6 +18,7 @@ from jqpso._sweep.store.results import MANIFEST, Manifest, records_targets
 LEDGER = ".jqpso-files"
 EXPORT = "export"
 REPORT = "report.html"
+CANDIDATES = "candidates.csv"
 _FIGURE = r"(convergence|diversity|spread|agreement|critical_difference|(heat_map|ecdf_[a-z]+)_\d+)\.(png|pdf)"
 _TABLES = (
     "mean_ranks|the_best_mean_against_the_othe|the_control_against.*|(results|errors|expected_running_times)_on_.*"
@@ -40,6 +41,8 @@ _UNLISTED = {
 
 def tables_of(manifest: Manifest) -> list[str]:
     """Return the names of a sweep's CSV files."""
+    if "tuning" in manifest:
+        return [CANDIDATES]
     has_targets = any(cell["runs"] and records_targets(cell["settings"]) for cell in manifest["cells"].values())
     names = ["summary.csv", "tests.csv"] + ["wins.csv"] * bool(manifest.get("control")) + ["ert.csv"] * has_targets
     return names + ["comparison.csv", "statistics.csv"] * bool(manifest["study"])

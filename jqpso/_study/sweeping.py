@@ -19,8 +19,7 @@ if TYPE_CHECKING:
 
     from jqpso._analysis.findings import Findings
     from jqpso._core.types import DType
-
-__all__ = ["load", "sweep"]
+    from jqpso._sweep.execute import Messages
 
 _MOST_NOTES = 10  # on the error of a sweep, of the cells that failed
 
@@ -51,9 +50,10 @@ def sweep(
     >>> sweep({"runs": 5, "grid": [grid]}).height
     10
     """
-    from jqpso._sweep.execute import Messages, Sweep  # imports JAX, which `load` can do without
+    from jqpso._sweep.execute import Sweep  # imports JAX, which `load` can do without
+    from jqpso._sweep.spec.expand import read_spec
 
-    planned = Sweep(spec, dtype, device, client, Messages(warn, logging.getLogger("jqpso").warning))
+    planned = Sweep(read_spec(spec, dtype), device, client, in_python())
     with tempfile.TemporaryDirectory() if out is None else contextlib.nullcontext(out) as place:
         folder = Path(place).expanduser()
         planned.check(folder, overwrite)
@@ -74,6 +74,13 @@ def sweep(
 def load(out: str | os.PathLike[str]) -> pl.DataFrame:
     """Return the runs stored in a sweep's folder, as `sweep` does. The sweep need not be complete."""
     return Results(out).table()
+
+
+def in_python() -> "Messages":
+    """Return where the words of a sweep go that no terminal shows."""
+    from jqpso._sweep.execute import Messages
+
+    return Messages(warn, logging.getLogger("jqpso").warning)
 
 
 def writing(folder: Path) -> contextlib.AbstractContextManager[Callable[[], None]]:

@@ -1,0 +1,70 @@
+"""The outcome of a tuning, from its two stored sweeps."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from jqpso._analysis.comparisons import FAIR
+from jqpso._analysis.statistics import LEVEL, midranks, signed_rank
+from jqpso._sweep.store.results import Results
+
+CONFIRMATION = "confirmation"  # the subfolder
+LABELS = ("tuned", "defaults")
+
+
+@dataclasses.dataclass(frozen=True)
+class Tuned:
+    """What `tune` returns.
+
+    Attributes:
+        best: The chosen options.
+        method: The winner, as a line to paste into a spec.
+        is_better: Whether it beat the defaults significantly, on fresh seeds.
+        p: Of that test.
+        verdict: The same in words.
+        runs: Those that were spent.
+        candidates: One row each: its options, its `runs` and its `score`, from 0 for the best to 1.
+    """
+
+    best: dict[str, Any]
+    method: str
+    is_better: bool
+    p: float
+    verdict: str
+    runs: int
+    candidates: pl.DataFrame = dataclasses.field(repr=False)
+
+    @classmethod
+    def of(cls, race: Results) -> "Tuned":
+        """Test the winner by signed ranks. Each problem's values are ranked first, so that its scale has no weight."""
+        if not (facts := race.manifest["tuning"]):
+            raise ValueError(f"The tuning in {race.folder} is not finished: run the same `jqpso tune` again.")
+        runs = Results(race.folder / CONFIRMATION)
+        table = runs.runs("fun", "nfev").with_columns(pl.col("fun").fill_nan(np.inf))
+        cells = table.partition_by("cell", maintain_order=True)  # the winner's, and then the defaults' in that order
+        gaps = []
+        for tuned, usual in zip(cells[: len(cells) // 2], cells[len(cells) // 2 :], strict=True):
+            ours, theirs = midranks(np.concatenate([tuned["fun"], usual["fun"]])).reshape(2, -1) / len(tuned)
+            gaps += list(theirs - ours)
+        p, effect = signed_rank(np.round(gaps, 12))
+        word = (
+            "not significantly different from"
+            if p >= LEVEL
+            else f"significantly {'better' if effect > 0 else 'worse'} than"
+        )
+        verdict = (
+            f"The winner is {word} the defaults: on fresh seeds it wins {np.greater(gaps, 0).sum()} and loses "
+            f"{np.less(gaps, 0).sum()} of {len(gaps)} paired runs (p = {p:.2g})."
+        )
+        ours, theirs = table["nfev"].to_numpy().reshape(2, -1).sum(1)
+        if max(ours, theirs) > FAIR * min(ours, theirs):
+            verdict += (
+                f" That is no fair test: it spends {ours / theirs:.3g} times their evaluations. Set max_evaluations."
+            )
+        columns = zip([*facts["best"], "runs", "score"], zip(*facts["candidates"], strict=True), strict=True)
+        candidates = pl.DataFrame([pl.Series(name, values, strict=False) for name, values in columns])
+        candidates = candidates.sort("runs", "score", descending=[True, False], maintain_order=True)
+        spent = int(candidates["runs"].sum()) + len(table)
+        return cls(facts["best"], facts["method"], p < LEVEL and effect > 0, p, verdict, spent, candidates)
