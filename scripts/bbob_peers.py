@@ -138,5 +138,6 @@ def scores(errors: np.ndarray) -> np.ndarray:
 
 def score(errors: np.ndarray) -> str:
     """Write the mean score of `errors [function, run]`, with its standard error."""
-    each = scores(errors)
+    if (each := scores(errors)).shape[1] == 1:
+        return f"{each.mean():.3f}"
     return f"{each.mean():.3f} ± {np.sqrt(each.var(1, ddof=1).sum() / each.shape[1]) / len(each):.3f}"

@@ -138,7 +138,10 @@ def draw(ratios: dict[str, float], path: Path) -> None:
 
 
 def variants(rounds: int) -> None:
-    names = ["qpso", *(name for name in jqpso.__all__ if "qpso" in name and name not in ("qpso", "eigen_qpso"))]
+    names = [
+        "qpso",
+        *(name for name in jqpso.__all__ if "qpso" in name and name not in ("qpso", "eigen_qpso", "hybrid_qpso")),
+    ]
     show("algorithm", race({f"`{name}`": ours("rastrigin", Sizes(), name) for name in names}, rounds))
     rules = {f"`{rule}`": ours("rastrigin", Sizes(), jqpso.qpso(boundary=rule)) for rule in ("clip", "redraw")}
     show("boundary", race(rules, 3 * rounds))

@@ -31,7 +31,7 @@ def jqpso_default(referee: peers.Referee, seed: int) -> None:
 
 def instances(solver: peers.Solver, dim: int) -> range:
     """In 20 dimensions the peers take minutes for each instance."""
-    return range(101, 103 if dim == 20 and solver in PEERS else 106)
+    return range(101, 102 if dim == 20 and solver in PEERS else 106)
 
 
 def beside_peers(keep: Path | None, only: list[str] | None) -> None:

@@ -5,7 +5,7 @@
 
 XLA compiles `minimize` under `jit` for 1,024 runs of 40 particles on 30-D Rastrigin. Each fusion, copy and library call
 in a loop is a launch. A loop whose number of trips XLA does not know waits for the host before each one, and so does a
-branch. A branch counts as its dearer side.
+branch. A branch counts as its dearer side, and a search beside the swarm as three rounds.
 """
 
 import os
@@ -20,6 +20,7 @@ import numpy as np
 from jax.experimental import topologies
 
 import jqpso
+from jqpso._algorithms.registry import BUILDERS
 from jqpso._engine.schedule import ITERATIONS_A_WAIT
 
 RUNS, SWARM_SIZE, DIM, ITERATIONS = 1024, 40, 30, 1000
@@ -98,7 +99,16 @@ def ours(algorithm: jqpso.Algorithm) -> np.ndarray:
             jqpso.functions.rastrigin, [(-5.12, 5.12)] * DIM, algorithm=algorithm, seed=key, **options
         ).fun
 
-    return count(compile_for_h100(solve), -(-SWARM_SIZE // algorithm.block_size(SWARM_SIZE))) / ITERATIONS_A_WAIT
+    blocks = 1 if algorithm.order == "synchronous" else -(-SWARM_SIZE // algorithm.block_size(SWARM_SIZE))
+    return count(compile_for_h100(solve), 3 if algorithm.has_searches else blocks) / ITERATIONS_A_WAIT
+
+
+def both_orders(name: str) -> list[np.ndarray | None]:
+    """Some algorithms are synchronous by nature."""
+    if name in ("evosax", "random_search", "lshade", "cma_es", "hybrid_qpso"):
+        options = {"lshade": {"order": "synchronous"}}.get(name, {})
+        return [None, evosax() if name == "evosax" else ours(getattr(jqpso, name)(**options))]
+    return [ours(getattr(jqpso, name)(order=order)) for order in ("sequential", "synchronous")]
 
 
 def evosax() -> np.ndarray:
@@ -110,11 +120,9 @@ def evosax() -> np.ndarray:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("algorithms", nargs="*", default=[name for name in jqpso.__all__ if "pso" in name])
+    parser.add_argument("algorithms", nargs="*", default=sorted(BUILDERS))
     jax.config.update("jax_enable_x64", True)
     print("| algorithm | sequential: launches | waits | synchronous: launches | waits |\n|:--|--:|--:|--:|--:|")
     for name in parser.parse_args().algorithms:
-        orders = ("sequential", "synchronous")
-        counts = [None, evosax()] if name == "evosax" else [ours(getattr(jqpso, name)(order=o)) for o in orders]
-        cells = [" | " if pair is None else f"{pair[0]:.0f} | {pair[1]:.2g}" for pair in counts]
+        cells = [" | " if pair is None else f"{pair[0]:.0f} | {pair[1]:.2g}" for pair in both_orders(name)]
         print(f"| `{name}` | {' | '.join(cells)} |", flush=True)

@@ -14,14 +14,14 @@ from jqpso._sweep.spec.cells import SETTINGS
 from jqpso._sweep.spec.expand import Header
 
 PINNED = Path(__file__).with_name("public_api.txt")
-BUILT_FOR_YOU = ("Algorithm", "Result", "State", "Function", "Block", "Guide", "Random")
+BUILT_FOR_YOU = ("Algorithm", "Result", "State", "Tuned", "Function", "Block", "Guide", "Random")
 # Attributes that only the package itself uses.
 INTERNAL = {
-    "Algorithm": "move parts restart order boundary block_size capacity check has_velocity",
+    "Algorithm": "move parts restart order boundary block_size capacity check has_velocity has_searches",
     "Function": "formula optimum_coordinate optimum_per_dim noisy falls_outside moved values",
     "Random": "words coordinates",
     "Restart": "init apply",
-    "State": "key memory restart",
+    "State": "key memory restart hits ends",
 }
 
 

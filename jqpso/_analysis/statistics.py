@@ -72,14 +72,18 @@ def friedman(ranks: np.ndarray) -> float:
 def behind_the_best(ranks: np.ndarray) -> np.ndarray:
     """Return which methods of `ranks [block, method]` are significantly behind the one with the best mean rank.
 
-    This is F-Race's rule (Birattari et al., 2002), Conover's test of two rank sums. It is meant for a race and not
-    for a verdict: it makes no correction for the number of tests.
+    It is Conover's test of two rank sums, as in F-Race (Birattari et al., 2002). It is meant for a race and not for
+    a verdict: it makes no correction for the number of tests.
     """
     from scipy import special
 
-    freedom, sums = max((len(ranks) - 1) * (ranks.shape[1] - 1), 1), ranks.sum(0)
-    variance = 2 * (len(ranks) * (ranks**2).sum() - (sums**2).sum()) / freedom
-    return sums - sums.min() > special.stdtrit(freedom, 1 - LEVEL / 2) * math.sqrt(max(variance, 0))
+    means = ranks.mean(0)
+    residuals, freedom = (
+        ranks - means - ranks.mean(1, keepdims=True) + means.mean(),
+        (len(ranks) - 1) * (len(means) - 1),
+    )
+    error = math.sqrt(2 * (residuals**2).sum() / max(freedom, 1) / len(ranks))
+    return means - means.min() > special.stdtrit(max(freedom, 1), 1 - LEVEL / 2) * error + 1e-12
 
 
 def critical_difference(problems: int, methods: int) -> float:

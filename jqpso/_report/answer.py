@@ -57,6 +57,10 @@ def _clear_winners(findings: Findings) -> Iterator[str]:
         yield f"{method} is significantly better than every other method on {where}."
     if undecided := len(compared) - sum(map(len, won.values())):
         yield f"On {undecided:,} of {plural(len(compared), 'problem')}, no method is significantly the best."
+    for comparison in compared if undecided <= _MOST_NAMED else ():
+        tests = [findings.tests.get((comparison.name, other.method)) for other in comparison.ranking[1:]]
+        if 0 < len(beaten := [test.other for test in tests if test and test.outcome == "win"]) < len(tests):
+            yield f"On {comparison.name}, {comparison.ranking[0].method} is significantly ahead of {_listed(beaten)}."
 
 
 def _against_the_control(findings: Findings) -> Iterator[str]:

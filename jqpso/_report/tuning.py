@@ -61,7 +61,7 @@ def _draw(candidates: pl.DataFrame, facts: Settings, panels: list[tuple[str, ...
 def write_tuning_report(tuned: Tuned, race: Results) -> None:
     """Write the table of candidates and the page."""
     facts, candidates = race.manifest["tuning"], tuned.candidates
-    score = "The score is the mean rank on the runs that all candidates did; a larger dot lasted longer in the race."
+    score = "The score is the mean share of the space that beat its runs; a larger dot lasted longer in the race."
     singly, pairs = [(name,) for name in tuned.best], list(itertools.combinations(tuned.best, 2))[:_MOST_PAIRS]
     charts = [
         Chart(name, caption, functools.partial(_draw, candidates, facts, panels))  # type: ignore[arg-type]

@@ -1,6 +1,8 @@
 """Iterated racing, after irace (López-Ibáñez et al., 2016), in steps that are each one batch of runs.
 
-A block is one run on one problem. All candidates meet the same blocks in the same order, and are ranked within each.
+A block is one run on one problem. All candidates meet the same blocks in the same order. A run is ranked within its
+problem, among the runs of the whole space. Ranks among the survivors alone would forget how far behind a loser is, and
+so favour whichever problem most of them happen to be good at.
 """
 
 import dataclasses
@@ -9,14 +11,15 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from jqpso._analysis.statistics import behind_the_best, midranks
+from jqpso._analysis.statistics import behind_the_best
 from jqpso._sweep.spec.space import Candidate, Space
 
 FEWEST_CANDIDATES = 6
 _STEPS = 3  # of a round; each doubles the blocks
 _ELITES = 4  # candidates that go on to the next round
-_FINAL = 0.15  # of the budget, for the last round's elites
+_FINAL = 0.25  # of the budget, for the last round's elites
 _SPREAD, _NARROWING = 0.2, 0.6  # of new candidates about the elites, as a share of an interval
+_LATER = 0.05  # the weight in a rank of a candidate that was drawn about the elites, and so is no fair sample
 
 # Gives the values of some candidates on their first so many blocks.
 Evaluate = Callable[[Mapping[Candidate, int]], dict[Candidate, np.ndarray]]
@@ -40,6 +43,7 @@ class Race:
     evaluate: Evaluate
     rng: np.random.Generator
     values: dict[Candidate, np.ndarray] = dataclasses.field(default_factory=dict)
+    _evenly_drawn: int = 0
 
     @property
     def spent(self) -> int:
@@ -56,6 +60,7 @@ class Race:
             new = self.space.draw(
                 max(allowance // (2 * first), FEWEST_CANDIDATES), self.rng, elites, spread, self.values
             )
+            self._evenly_drawn = self._evenly_drawn or len(new)
             elites = self._raced([*elites, *new], first, self.spent + allowance, _STEPS)[:_ELITES]
         blocks = max(len(self.values[candidate]) for candidate in elites)
         for candidates in (_ELITES, 2):  # the last two get what the others leave
@@ -74,8 +79,9 @@ class Race:
         """Return the survivors, best first. Those that have met more blocks than the rest are not dropped yet."""
         for left in range(steps - 1, -1, -1):
             self.values |= self.evaluate({c: blocks for c in alive if self._cost([c], blocks)})
-            ranks = np.array([midranks(row) for row in np.transpose([self.values[c][:blocks] for c in alive])])
-            behind, order = behind_the_best(ranks), ranks.mean(0).argsort(stable=True)
+            ranks = self._ranks()
+            behind = behind_the_best(np.transpose([ranks[c][:blocks] for c in alive]))
+            order = np.argsort([self._score(ranks[c]) for c in alive], stable=True)
             alive = [alive[i] for i in order if not behind[i] or len(self.values[alive[i]]) > blocks]
             # Where the budget cannot carry all that are level with the best, the last of them go too.
             kept, blocks = list(alive), 2 * blocks
@@ -86,8 +92,23 @@ class Race:
             alive = kept
         return alive
 
+    def _ranks(self) -> dict[Candidate, np.ndarray]:
+        """Return for each run the share of its problem's runs that did better."""
+        lengths = np.array(list(map(len, self.values.values())))
+        values, problem = np.concatenate(list(self.values.values())), np.concatenate(list(map(np.arange, lengths)))
+        weights = np.repeat(np.where(np.arange(len(lengths)) < self._evenly_drawn, 1, _LATER) / lengths, lengths)
+        problem, ranks = problem % len(self.space.problems), np.zeros(len(values))
+        for own in (problem == number for number in np.unique(problem)):
+            level = np.unique(values[own], return_inverse=True)[1]
+            shares = np.bincount(level, weights[own]) / weights[own].sum()
+            ranks[own] = (shares.cumsum() - shares / 2)[level]
+        return dict(zip(self.values, np.split(ranks, lengths.cumsum()[:-1]), strict=True))
+
+    def _score(self, ranks: np.ndarray) -> float:
+        """Each problem counts alike, also where a candidate has met one more often."""
+        problem = np.arange(len(ranks)) % len(self.space.problems)
+        return float(np.mean(np.bincount(problem, ranks) / np.bincount(problem)))
+
     def scores(self) -> dict[Candidate, float]:
-        """Return each candidate's mean rank on the blocks that all have met, from 0 for the best to 1."""
-        blocks = min(map(len, self.values.values()))
-        ranks = np.mean([midranks(row) for row in np.transpose([own[:blocks] for own in self.values.values()])], 0)
-        return dict(zip(self.values, ((ranks - 1) / max(len(ranks) - 1, 1)).tolist(), strict=True))
+        """Return each candidate's mean rank, from 0 for the best to 1."""
+        return {candidate: self._score(ranks) for candidate, ranks in self._ranks().items()}

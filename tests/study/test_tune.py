@@ -80,7 +80,7 @@ def test_a_killed_tuning_carries_on_to_the_same_answer_and_compiles_nothing(tmp_
 
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert resumed.verdict in page
-    assert page.count("<figure>") == 2
+    assert page.count("<figure") == 2
     assert resumed.method in cli("report", tmp_path).stdout
     pasted = jqpso.sweep(spec(algorithm=None, swarm_size=None, **tomllib.loads(resumed.method)))
     assert pasted.select(*resumed.best).row(0, named=True) == resumed.best

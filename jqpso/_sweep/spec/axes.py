@@ -72,7 +72,7 @@ def _stretches(key: str, given: object) -> list[Range | Sequence[object]]:
     if isinstance(given, Mapping):
         if "low" in given or "high" in given:
             raise ValueError(
-                f"{key} has an interval, which is for an option under `jqpso tune`. A sweep takes start, stop and count."
+                f"{key} has an interval, as options have in `jqpso tune`. A sweep takes start, stop and count."
             )
         return [validate(Range, respelt(given, Range.model_fields), f"In the range of {key}: ")]
     if key == "function" and isinstance(given, str) and (suite := spelt(given, SUITES)) in SUITES:
