@@ -4,6 +4,7 @@ import doctest
 import importlib
 import pkgutil
 import re
+import tomllib
 
 import pytest
 
@@ -28,10 +29,16 @@ def test_a_pages_examples_run_and_their_assertions_hold(page, tmp_path, monkeypa
     exec(compile(code, page.name, "exec"), {"__name__": __name__})
 
 
-def test_the_spec_in_the_docs_is_valid(tmp_path):
-    (text,) = (block for page in PAGES for block in blocks(page, "toml"))
+def test_the_specs_in_the_docs_are_valid(tmp_path):
+    (text,), (study,) = (blocks(ROOT / "docs" / page, "toml") for page in ("sweeps.md", "study.md"))
     (tmp_path / "spec.toml").write_text(text)
     assert len(read_spec(tmp_path / "spec.toml").cells) == (1 + 2) * 2 * 2 * 2 * 5
+    assert tomllib.loads(study).items() <= tomllib.loads((ROOT / "experiments" / "my_study.toml").read_text()).items()
+
+
+def test_each_public_name_is_in_the_manual():
+    manual = set(re.findall(r"\w+", "".join(page.read_text(encoding="utf-8") for page in PAGES)))
+    assert {name for module in (jqpso, jqpso.functions, jqpso.parts) for name in module.__all__} - manual == set()
 
 
 def test_a_new_variant_takes_under_forty_lines():

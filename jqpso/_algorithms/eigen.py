@@ -1,4 +1,4 @@
-"""QPSO for rotated and ill-conditioned problems: this library's own variant, and `minimize`'s default."""
+"""QPSO for rotated and ill-conditioned problems: this library's own variant."""
 
 from typing import Any
 

@@ -13,6 +13,7 @@ from jax import Array
 from jqpso._checks import count
 from jqpso._core.algorithm import Proposal, Search, Sizing
 from jqpso._core.arrays import either, materialise, total
+from jqpso._core.box import Box
 from jqpso._core.ends import THOROUGH, End
 from jqpso._core.matrices import identity, outer, transform
 from jqpso._core.node import static
@@ -46,7 +47,7 @@ class Cloud(Search):
     def sizing(self, dim: int) -> Sizing:
         return Sizing(20, fewest=20, matrices=12)
 
-    def init(self, state: State, box: PyTree) -> PyTree:
+    def init(self, state: State, box: Box) -> PyTree:
         zero = jnp.zeros_like(state.best_fun)
         return self._born(state.global_best, box.width, zero)
 

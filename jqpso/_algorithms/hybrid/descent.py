@@ -11,6 +11,7 @@ from jax import Array
 
 from jqpso._core.algorithm import Proposal, Search
 from jqpso._core.arrays import either, numbered, total
+from jqpso._core.box import Box
 from jqpso._core.ends import End
 from jqpso._core.matrices import identity
 from jqpso._core.node import check_number
@@ -47,7 +48,8 @@ class Descents(Search):
     def __post_init__(self) -> None:
         check_number("share", self.share, high=1)
 
-    def init(self, state: State, box: PyTree) -> PyTree:
+    def init(self, state: State, box: Box) -> PyTree:
+        """A descent is at y, with value f. Its step is t · d, or s in the basis S. Its differences span h."""
         zero = jnp.zeros_like(state.best_fun)
         return {
             "S": identity(state.dim, zero),

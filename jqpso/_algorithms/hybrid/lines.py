@@ -10,6 +10,7 @@ from jax import Array
 
 from jqpso._core.algorithm import Proposal, Search
 from jqpso._core.arrays import either, numbered, pick, total
+from jqpso._core.box import Box
 from jqpso._core.ends import End
 from jqpso._core.matrices import identity
 from jqpso._core.random import Random
@@ -30,7 +31,7 @@ class CoordinateLines(Search):
 
     rounds: ClassVar[int] = 32
 
-    def init(self, state: State, box: PyTree) -> PyTree:
+    def init(self, state: State, box: Box) -> PyTree:
         zeros = jnp.zeros_like(state.best_x)
         return {
             "intervals": jnp.zeros((_INTERVALS, 4, *zeros.shape), zeros.dtype),  # their ends, and the rises there
