@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from jqpso._core.box import Box
 from jqpso._problem.function import UserFunction
-from jqpso._problem.layout import Layout
 from jqpso._problem.tracing.program import Traced
 from jqpso._problem.tracing.trace import trace
+from jqpso._problem.variables.layout import Layout
 
 
 def call_back(function: UserFunction, box: Box, errors: list[BaseException]) -> Traced:

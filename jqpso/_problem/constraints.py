@@ -14,11 +14,11 @@ from jqpso._core.node import is_traced
 from jqpso._core.types import Function, Numeric, PyTree
 from jqpso._problem.callback import call_back
 from jqpso._problem.function import UserFunction
-from jqpso._problem.layout import Layout
 from jqpso._problem.merit import Constraints
 from jqpso._problem.tracing.program import Traced
 from jqpso._problem.tracing.trace import Untraceable, trace
 from jqpso._problem.values import real_numbers
+from jqpso._problem.variables.layout import Layout
 
 
 class _Bounded(Protocol):

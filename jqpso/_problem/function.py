@@ -10,11 +10,11 @@ import numpy as np
 
 from jqpso._core.types import DType, Function, PyTree
 from jqpso._problem.hosting import Host, Mapper, host
-from jqpso._problem.layout import Layout
 from jqpso._problem.tracing import watch
 from jqpso._problem.tracing.program import Traced
 from jqpso._problem.tracing.trace import Trace, Traces, Untraceable, trace, under_transformation, with_data
 from jqpso._problem.trees import leaves_of
+from jqpso._problem.variables.layout import Layout
 
 _ARRAYS = (np.ndarray, np.generic, jax.Array)
 _FEW_STEPS = 5000  # operations in loops that are done one by one in about the time that compiling them takes

@@ -11,8 +11,8 @@ import numpy as np
 
 from jqpso._checks import cores, count, flag
 from jqpso._core.types import Function, PyTree
-from jqpso._problem.layout import Layout
 from jqpso._problem.values import one_each, one_value
+from jqpso._problem.variables.layout import Layout
 
 Mapper = Callable[[Function, list[PyTree]], Iterable[object]]
 

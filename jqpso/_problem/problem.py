@@ -14,7 +14,7 @@ from jqpso._problem.merit import Merit
 from jqpso._problem.tracing.program import TracedObjective
 from jqpso._problem.tracing.trace import Traces, Untraceable, under_transformation
 from jqpso._problem.values import one_value
-from jqpso._problem.variables import read_variables
+from jqpso._problem.variables.reading import read_variables
 
 
 class UserProblem:

@@ -1,7 +1,7 @@
 """`minimize`, ask/tell and checkpoints."""
 
 from jqpso._problem.hosting import host
-from jqpso._problem.kinds import Choice, Log
+from jqpso._problem.variables.kinds import Choice, Log
 from jqpso._solve.asktell import AskTell
 from jqpso._solve.checkpoint import load_state, save_state
 from jqpso._solve.contract import check_contract

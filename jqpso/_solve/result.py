@@ -11,9 +11,9 @@ from jqpso._core.node import Node, array_module, is_traced
 from jqpso._core.types import PyTree
 from jqpso._engine.job import Job
 from jqpso._engine.monitor import Progress, Status
-from jqpso._problem.layout import Layout
 from jqpso._problem.merit import Merit, infeasible_from
 from jqpso._problem.problem import UserProblem
+from jqpso._problem.variables.layout import Layout
 
 # A number for one run, a NumPy array for several, and a JAX array under a transformation.
 Field: TypeAlias = Any

@@ -19,8 +19,8 @@ from hypothesis import strategies as st
 from jax.experimental.ode import odeint
 
 import jqpso
-from jqpso._problem.layout import Layout
 from jqpso._problem.tracing.trace import trace
+from jqpso._problem.variables.layout import Layout
 
 LINE = [(-10, 10)]
 QUICK = {"algorithm": jqpso.qpso(order="synchronous"), "swarm_size": 20, "iterations": 60}

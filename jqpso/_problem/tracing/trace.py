@@ -18,12 +18,12 @@ from jax._src import config as jax_config
 from jax.extend import core
 
 from jqpso._core.types import ArrayLike, DType, Function, Numeric, PyTree
-from jqpso._problem.layout import Layout
 from jqpso._problem.tracing import watch
 from jqpso._problem.tracing.constants import lift_constants
 from jqpso._problem.tracing.program import Fingerprint, Program, Traced
 from jqpso._problem.tracing.trigonometry import vectorise_trigonometry
 from jqpso._problem.trees import leaves_of, map_leaves
+from jqpso._problem.variables.layout import Layout
 
 # Which arguments become data, so that new values compile nothing. A function may need some as they are:
 # an int for a shape, or an array for NumPy.

@@ -19,7 +19,7 @@ from jqpso._core.types import DType
 from jqpso._engine.devices import swarm_bytes
 from jqpso._engine.job import plan_effort
 from jqpso._functions.function import DEFAULT_SHIFT, Function
-from jqpso._problem.bounds import read_box
+from jqpso._problem.variables.bounds import read_box
 from jqpso._sweep.spec.axes import TOGETHER
 from jqpso._sweep.spec.builders import REQUIRED, WHEN_GIVEN, Builder, Own, Tracer
 from jqpso._sweep.spec.objectives import Family, parameters

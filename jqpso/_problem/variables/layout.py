@@ -11,8 +11,8 @@ import numpy as np
 
 from jqpso._core.node import array_module
 from jqpso._core.types import ArrayLike, PyTree
-from jqpso._problem.kinds import Choice, Scales, index_in, is_numeric
 from jqpso._problem.trees import leaves_of, map_leaves
+from jqpso._problem.variables.kinds import Choice, Scales, index_in, is_numeric
 
 
 def _is_sequence(value: object) -> bool:

@@ -7,9 +7,9 @@ import numpy as np
 from jqpso._core.box import Box
 from jqpso._core.node import array_module, is_traced
 from jqpso._core.types import ArrayLike, Bounds, DType, PyTree
-from jqpso._problem.bounds import read_bounds
-from jqpso._problem.kinds import Range, Scales
-from jqpso._problem.layout import Layout
+from jqpso._problem.variables.bounds import read_bounds
+from jqpso._problem.variables.kinds import Range, Scales
+from jqpso._problem.variables.layout import Layout
 
 
 @dataclasses.dataclass(frozen=True)

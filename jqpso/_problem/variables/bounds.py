@@ -9,9 +9,9 @@ import numpy as np
 from jqpso._core.box import Box, check_bounds
 from jqpso._core.node import array_module, is_traced
 from jqpso._core.types import ArrayLike, Bounds, DType
-from jqpso._problem.kinds import Choice, Log, Range
-from jqpso._problem.layout import Layout
 from jqpso._problem.trees import map_leaves
+from jqpso._problem.variables.kinds import Choice, Log, Range
+from jqpso._problem.variables.layout import Layout
 
 _USE_BOX = "If they are (lowers, uppers), pass jqpso.Box(lowers, uppers)."
 
