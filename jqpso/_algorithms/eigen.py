@@ -11,7 +11,7 @@ from jqpso._checks import count
 from jqpso._core.algorithm import Algorithm, Guide, Proposal, Steer, Trial
 from jqpso._core.arrays import choose, lowest, materialise, numbered, total
 from jqpso._core.box import Box
-from jqpso._core.matrices import swarm_by_swarm
+from jqpso._core.matrices import MOST_FOR_MATRICES, swarm_by_swarm
 from jqpso._core.node import check_number, static
 from jqpso._core.random import Random
 from jqpso._core.ranking import ranks
@@ -19,8 +19,6 @@ from jqpso._core.restart import Restart
 from jqpso._core.state import State
 from jqpso._core.types import Numeric, PyTree
 
-# A change of basis costs dim² a particle, and a swarm this small cannot estimate a larger one anyway.
-_MOST_ROTATED = 100
 _HIGHEST = lax.Precision.HIGHEST
 
 
@@ -44,7 +42,7 @@ class Eigenbasis(Steer):
         check_number("rate", self.rate, high=1)
 
     def init(self, state: State, box: Box) -> PyTree:
-        if state.dim > _MOST_ROTATED:
+        if state.dim > MOST_FOR_MATRICES:
             return None
         index = numbered(state.dim, state.best_fun.ndim)
         identity = jnp.broadcast_to(index[:, None] == index[None], (state.dim, *state.best_x.shape))

@@ -78,7 +78,7 @@ class Box(Node):
 def check_bounds(lower: np.ndarray, upper: np.ndarray, may_be_infinite: bool = False) -> None:
     """Name the first variable whose bounds make no box."""
     with np.errstate(over="ignore", invalid="ignore"):
-        is_open = may_be_infinite & ((lower == -np.inf) | (upper == np.inf)) & (lower < upper)
+        is_open = may_be_infinite & (lower < upper)
         faults = {
             "must not be NaN": np.isnan(lower) | np.isnan(upper),
             f"must be finite in {lower.dtype}, since the swarm starts spread over them": ~(

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jqpso._core.arrays import materialise, numbered, total
 
+MOST_FOR_MATRICES = 100  # variables; beyond, a matrix costs too much for each point, and is slow to learn
 # Up to this size, a batch of matrices is faster lane by lane than through a library.
 _SMALL_MATRIX = 32
 

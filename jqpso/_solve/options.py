@@ -12,6 +12,7 @@ from jqpso._algorithms.registry import BUILDERS, built
 from jqpso._checks import count, resolve
 from jqpso._core.algorithm import Algorithm
 from jqpso._core.loop import Start
+from jqpso._core.matrices import MOST_FOR_MATRICES
 from jqpso._core.node import is_traced
 from jqpso._core.random import key_of, run_keys
 from jqpso._core.types import ArrayLike, Key
@@ -24,13 +25,12 @@ from jqpso._problem.tracing.trace import under_transformation
 AlgorithmLike = Algorithm | str | Callable[[], Algorithm]
 Seed: TypeAlias = int | Key | np.random.Generator | None
 
-_MOST_FOR_MATRICES = 100  # variables
 _VOTES = 12  # of independent starts, for a search that stops by itself
 
 
 def _default_for(problem: UserProblem) -> Algorithm:
     """Along the edge of a constraint, a swarm on its principal axes is quicker and surer than a cloud."""
-    if problem.box.dim > _MOST_FOR_MATRICES:
+    if problem.box.dim > MOST_FOR_MATRICES:
         return eigen_qpso()
     return eigen_qpso(parts=[Descents(share=0.05)]) if problem.has_constraints else hybrid_qpso()
 

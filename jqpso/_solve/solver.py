@@ -144,6 +144,9 @@ def minimize(
     if dtype.itemsize > widest.itemsize:
         raise ValueError("Inside jit or vmap, float64 needs jax.config.update('jax_enable_x64', True).")
 
+    if algorithm is None and has_no_searches(checkpoint):  # it carries on with the default that saved it
+        algorithm = "eigen_qpso"
+
     with precision(widest if traced else dtype):
         problem = UserProblem(
             fun,
@@ -155,10 +158,11 @@ def minimize(
             constraints=constraints,
             integrality=integrality,
             maximize=maximize,
+            rescales=algorithm is None,
         )
         job = make_job(
             problem,
-            algorithm="eigen_qpso" if algorithm is None and has_no_searches(checkpoint) else algorithm,
+            algorithm=algorithm,
             swarm_size=swarm_size,
             iterations=iterations,
             max_evaluations=max_evaluations,

@@ -16,10 +16,10 @@ COST = {"oak": 2.0, "elm": 1.0, None: 3.0, ("a", 1): 0.0}
 
 
 def about(centre):
-    return jqpso.host(lambda x: float(np.sum((x - centre) ** 2)) + 1)
+    return jqpso.host(np.errstate(over="ignore")(lambda x: float(np.sum((x - centre) ** 2)) + 1))
 
 
-@pytest.mark.parametrize("pair", [(0, 1e12), (-1e12, 1e12), (-1e20, 5), (1e-9, 1e30), (-1e15, 1e3)])
+@pytest.mark.parametrize("pair", [(0, 1e12), (-1e12, 1e12), (-1e20, 5), (1e-9, 1e30), (0, 1e100), (-1.7e308, 1.7e308)])
 def test_huge_bounds_do_not_pin_the_search_to_a_wall(pair):
     result = jqpso.minimize(about(1), [pair] * 2)
     assert result.success

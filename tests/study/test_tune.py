@@ -137,3 +137,10 @@ def test_bad_input_is_named_before_any_work(tmp_path, grid, budget, message):
     with pytest.raises(ValueError, match=message):
         jqpso.tune(spec(**grid), tmp_path / "out", budget=budget)
     assert not (tmp_path / "out").exists()
+
+
+def test_candidates_that_the_algorithm_refuses_are_not_drawn():
+    space = Space(spec(algorithm="pso_constriction", c1={"low": 1, "high": 3}, c2={"low": 1, "high": 3}), None)
+    drawn = space.draw(20, np.random.default_rng(0), [], 0, ())
+    assert len(drawn) == 20
+    assert min(map(sum, drawn)) >= 4

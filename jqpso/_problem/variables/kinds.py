@@ -12,6 +12,7 @@ import numpy as np
 from jqpso._core.node import array_module, is_traced
 from jqpso._core.types import ArrayLike, Numeric
 
+VAST = 1e20  # a width across which no search on a linear scale gets down to ordinary numbers
 _STRAIGHT = 4  # start ranges, over which the scale of an unbounded variable is about linear
 
 
@@ -86,7 +87,7 @@ class Scales:
     Attributes:
         limits: Of x.
         is_log: `[dim]`
-        is_open: `[dim]` Which variables have an infinite bound.
+        is_open: `[dim]` Which variables have an infinite or a vast bound.
         whole: `[dim]` Which of those two kinds are integers.
         exact: `[n, dim]` twice: u and x of the bounds and the starting points, which come back without rounding.
     """
@@ -111,8 +112,9 @@ class Scales:
     ) -> "Scales":
         """Centre each unbounded variable on the point of its start range that is nearest to zero."""
         xp = array_module(limits, start, x0)
-        centre, width = xp.clip(xp.zeros_like(start.lower), *start), start.upper - start.lower
-        unit = _STRAIGHT * xp.where(width > 0, width, xp.maximum(abs(centre), 1))
+        with np.errstate(over="ignore"):
+            centre, width = xp.clip(xp.zeros_like(start.lower), *start), start.upper - start.lower
+        unit = _STRAIGHT * xp.where((width > 0) & (width <= VAST), width, xp.maximum(abs(centre), 1))
         scales, x = (
             cls(limits, is_log, is_open, whole, centre, unit),
             xp.vstack([*limits, *([] if x0 is None else [x0])]),
@@ -127,14 +129,15 @@ class Scales:
     def inward(self, x: ArrayLike) -> ArrayLike:
         """Map `x [..., dim]` to u."""
         xp = array_module(x, self.centre, self.unit)
-        stretched = xp.clip(xp.arcsinh((x - self.centre) / self.unit), -self._farthest, self._farthest)
+        stretched = xp.where(xp.isinf(x), xp.sign(x) * self._farthest, xp.arcsinh((x - self.centre) / self.unit))
         u = xp.where(self.is_open, self.centre + self.unit * stretched, x)
         return xp.where(self.is_log, xp.log(xp.where(self.is_log, x, 1)), u).astype(self.unit.dtype)
 
     def outward(self, u: ArrayLike) -> ArrayLike:
         """Map `u [..., dim]` to x."""
         xp = array_module(u, self.exact, self.centre)
-        x = xp.where(self.is_open, self.centre + self.unit * xp.sinh(self._stretched(u)), u)
+        with np.errstate(over="ignore"):
+            x = xp.where(self.is_open, self.centre + self.unit * xp.sinh(self._stretched(u)), u)
         x = xp.where(self.is_log, xp.exp(xp.where(self.is_log, u, 0)), x)
         known, values = self.exact
         matches = u[..., None, :] == known
@@ -144,7 +147,9 @@ class Scales:
 
     def has_run_off(self, u: ArrayLike) -> ArrayLike:
         """Whether `u [..., dim]` is as far towards an infinite bound as the search goes."""
-        return (abs(self._stretched(u)) > self._farthest - 1).any(-1)
+        stretched, (lower, upper) = self._stretched(u), self.limits
+        is_far = abs(stretched) > self._farthest - 1
+        return (is_far & (((stretched < 0) & (lower == -np.inf)) | ((stretched > 0) & (upper == np.inf)))).any(-1)
 
     def _stretched(self, u: ArrayLike) -> ArrayLike:
         return array_module(u, self.centre).where(self.is_open, (u - self.centre) / self.unit, 0)

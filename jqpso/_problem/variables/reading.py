@@ -5,10 +5,11 @@ import dataclasses
 import numpy as np
 
 from jqpso._core.box import Box
+from jqpso._core.matrices import MOST_FOR_MATRICES
 from jqpso._core.node import array_module, is_traced
 from jqpso._core.types import ArrayLike, Bounds, DType, PyTree
 from jqpso._problem.variables.bounds import read_bounds
-from jqpso._problem.variables.kinds import Range, Scales
+from jqpso._problem.variables.kinds import VAST, Range, Scales
 from jqpso._problem.variables.layout import Layout
 
 
@@ -34,11 +35,15 @@ class Variables:
     x0: ArrayLike | None
 
 
-def read_variables(bounds: Bounds, init_bounds: Bounds, x0: PyTree, integrality: PyTree, dtype: DType) -> Variables:
-    """Read those arguments of `minimize`."""
+def read_variables(
+    bounds: Bounds, init_bounds: Bounds, x0: PyTree, integrality: PyTree, dtype: DType, rescales: bool
+) -> Variables:
+    """Read those arguments of `minimize`. If it `rescales`, vast bounds get the scale of infinite ones."""
     layout, limits, is_log = read_bounds("bounds", bounds, dtype)
     x0 = None if x0 is None else _read_x0(x0, layout, limits)
-    is_open = np.zeros(layout.dim, bool) if is_traced(limits) else np.isinf(limits.upper - limits.lower)
+    with np.errstate(over="ignore"):
+        width = np.zeros(layout.dim) if is_traced(limits) else limits.upper - limits.lower
+    is_open = (width > (VAST if rescales and layout.dim <= MOST_FOR_MATRICES else np.finfo(dtype).max)) & ~is_log
     start = _start_range(limits, is_open, layout, init_bounds, x0)
     integer, wider = _read_integrality(integrality, layout), limits
     if integer.any():
@@ -87,10 +92,10 @@ def _start_range(
         ):
             raise ValueError(f"The start range of variable {int(outside.argmax())} reaches outside the box.")
         is_open = is_open & (not is_traced(start) and np.isinf(start).any(0))
-    if not is_open.any():
+    if not is_open.any() or (x0 is None and np.isfinite(start).all()):
         return start
     if x0 is None:
-        i = int(is_open.argmax())
+        i = int(np.isinf(start).any(0).argmax())
         raise ValueError(
             f"The bounds ({start.lower[i]:g}, {start.upper[i]:g}) of variable {i} are not finite in "
             f"{start.lower.dtype}, so the search needs a place to start: give finite init_bounds, or x0."

@@ -84,7 +84,8 @@ class Space:
         self.problems, rng = problems, np.random.default_rng(self.header.seed)
         for key, option in self.options.items():
             for value in (option.at(0), option.at(1)) if isinstance(option, Interval) else option.values:
-                others = [self.settings(self._at(rng.random(len(self.options)))) for _ in range(_TRIES)]
+                shares = [*rng.random((_TRIES, len(self.options))), *np.outer([0, 1], np.ones(len(self.options)))]
+                others = [self.settings(self._at(share)) for share in shares]
                 sound = next((one for one in others if self._is_sound(one | {key: value})), others[0])
                 cells = [self.cell(sound | {key: value}, problem, 1) for problem in problems]  # or say what is wrong
         distinct = list({cell.id: problem for cell, problem in zip(cells, problems, strict=True)}.values())
