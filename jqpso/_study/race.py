@@ -17,7 +17,8 @@ from jqpso._sweep.spec.space import Candidate, Space
 FEWEST_CANDIDATES = 6
 _STEPS = 3  # of a round; each doubles the blocks
 _ELITES = 4  # candidates that go on to the next round
-_FINAL = 0.25  # of the budget, for the last round's elites
+_FINAL = 0.3  # of the budget, for the finalists
+_FINALISTS = (8, 4, 2)
 _SPREAD, _NARROWING = 0.2, 0.6  # of new candidates about the elites, as a share of an interval
 _LATER = 0.05  # the weight in a rank of a candidate that was drawn about the elites, and so is no fair sample
 
@@ -62,15 +63,16 @@ class Race:
             )
             self._evenly_drawn = self._evenly_drawn or len(new)
             elites = self._raced([*elites, *new], first, self.spent + allowance, _STEPS)[:_ELITES]
-        blocks = max(len(self.values[candidate]) for candidate in elites)
-        for candidates in (_ELITES, 2):  # the last two get what the others leave
-            if len(elites := elites[:candidates]) > 1:
-                limit = budget - (budget - self.spent) // 2 * (candidates > 2)
-                while self._cost(elites, blocks + 1) <= limit - self.spent:
-                    blocks += 1
-                if self._cost(elites, blocks) <= budget - self.spent:
-                    elites = self._raced(elites, blocks, budget, 1)
-        return elites[0]
+        # The finalists are those that lasted longest. They share what is left, and then the better half does.
+        scores = self.scores()
+        alive = list(dict.fromkeys([*elites, *sorted(scores, key=lambda c: (-len(self.values[c]), scores[c]))]))
+        for stage, size in enumerate(_FINALISTS):
+            alive, allowance = alive[:size], (budget - self.spent) // (len(_FINALISTS) - stage)
+            blocks = min(len(self.values[candidate]) for candidate in alive)
+            while len(alive) > 1 and self._cost(alive, blocks + 1) <= allowance:
+                blocks += 1
+            alive = self._raced(alive, blocks, budget, 1)
+        return alive[0]
 
     def _cost(self, candidates: list[Candidate], blocks: int) -> int:
         return sum(max(blocks - len(self.values.get(candidate, ())), 0) for candidate in candidates)
