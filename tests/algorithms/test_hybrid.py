@@ -35,7 +35,7 @@ def median(name, budget, **parts):
     ("name", "budget", "with_it", "without"),
     [
         ("smooth", 1500, {"descents": True}, {}),
-        ("separable", 1500, {"descents": True, "lines": True}, {"descents": True}),
+        ("separable", 3000, {"descents": True, "lines": True}, {"descents": True}),
         ("kinked", 20_000, {"samples": 20}, {"descents": True}),
     ],
 )

@@ -24,7 +24,8 @@ socket.getaddrinfo = socket.create_connection = offline
 warnings.simplefilter("ignore")
 import cocopp, iohinspector, numpy as np
 
-targets, found = np.logspace(2, -8, 51), {"coco": [], "ioh": []}
+targets = [np.power(10, i / 5) for i in range(10, -41, -1)]  # rounded as cocopp's levels, or it takes the next
+found = {"coco": [], "ioh": []}
 for data in (data for method in glob.glob("export/coco/*") for data in cocopp.pproc.DataSetList(method)):
     found["coco"].append([data.algId, data.funcId, data.nbRuns(), list(data.detERT(targets))])
 (manager := iohinspector.DataManager()).add_folder("export/ioh")
