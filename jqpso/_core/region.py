@@ -7,6 +7,7 @@ from jqpso._core.box import Box
 from jqpso._core.node import Node
 
 _MARGIN = 1 / 15  # of the start range: the strip beside a wall in which the map is bent
+_ORDINARY, _HUGE = 10, 1e4  # widths, in units of 1, or of the distance from zero if that is more
 
 
 class Region(Node):
@@ -25,6 +26,25 @@ class Region(Node):
     def reach(self, y: Array) -> Array:
         """`[dim, *batch]` The scale of the search at `y`: the start range's width, or more far outside it."""
         return jnp.minimum(jnp.maximum(self.start.width, jnp.abs(y - self.start.clip(y))), self.box.width)
+
+    @property
+    def is_huge(self) -> Array:
+        """`[dim, *batch]` Whether a start range is so wide that it may say nothing of its variable's size."""
+        return self.start.width > _HUGE * self._size(self.start.clip(0 * self.start.width))
+
+    @staticmethod
+    def _size(y: Array) -> Array:
+        return jnp.maximum(jnp.abs(y), 1)
+
+    def shrunk(self, x: Array, depth: Array) -> Array:
+        """Draw the huge variables of `x [dim, *batch]` towards zero: to an ordinary size at a `depth [*batch]` of 1."""
+        centre = self.start.clip(0 * self.start.width)
+        ratio = _ORDINARY * self._size(centre) / jnp.where(self.is_huge, self.start.width, 1)
+        return jnp.where(self.is_huge, centre + (x - centre) * ratio ** depth[None], x)
+
+    def local_reach(self, y: Array) -> Array:
+        """The `reach`, but for a huge variable no more than its own size suggests."""
+        return jnp.where(self.is_huge, jnp.minimum(self.reach(y), _ORDINARY * self._size(y)), self.reach(y))
 
     def fold(self, y: Array) -> Array:
         """Map any points `[n, dim, *batch]` into the box: mirrored at the walls, and flattened beside each.

@@ -25,6 +25,7 @@ _START, _AHEAD, _BEHIND, _STEP, _VERTEX = range(5)
 _LONGEST = 0.3  # step, as a share of the region's reach
 _CENTRAL = 5  # every so many slopes are central differences, which also measure the curvature
 _PATIENCE = 3  # steps
+_GOLDEN = 0.618034  # whose multiples fill the unit interval evenly
 
 
 def _dot(a: Array, b: Array) -> Array:
@@ -71,8 +72,11 @@ class Descents(Search):
         return self._is_urgent(m, state) | ((m["starts"] % 4 == 0) & (state.best_fun < m["seen"]))
 
     def _start(self, m: PyTree, state: State, region: Region, random: Random) -> Array:
-        anywhere = region.start.at(random.uniform(state.dim))
-        return either(self._starts_from_best(m, state), region.unfold(state.best_x[None])[0], anywhere)
+        """Where bounds are huge, every other random start is of a smaller size, and most often of an ordinary one."""
+        anywhere, from_best = region.start.at(random.uniform(state.dim)), self._starts_from_best(m, state)
+        x = either(from_best, state.best_x, region.shrunk(anywhere, 1 - (m["starts"] * _GOLDEN % 1) ** 3))
+        is_placed = from_best[None] | (region.is_huge & (m["starts"] % 2 == 1)[None])
+        return jnp.where(is_placed, region.unfold(x[None])[0], anywhere)
 
     def propose(self, m: PyTree, state: State, region: Region, random: Random) -> Proposal:
         phase, start = m["phase"], self._start(m, state, region, random)
@@ -112,7 +116,7 @@ class Descents(Search):
             "starts": m["starts"] + 1,
             "from_best": from_best,
             "urgent": self._is_urgent(m, state),
-            "S": identity(state.dim, f) * region.reach(y)[None],
+            "S": identity(state.dim, f) * region.local_reach(y)[None],
             "seen": jnp.where(from_best, state.best_fun, m["seen"]),
             "phase": jnp.where(jnp.isfinite(f), _AHEAD, _START),
         }
@@ -140,7 +144,7 @@ class Descents(Search):
         later = jnp.where(is_central & (curvature > 0), jnp.clip(curvature, 1 / 256, 16), 1)
         scale = jnp.where((m["age"] == 0)[None], first, later) ** -0.5
         S, g = scale[:, None] * S, _finite(scale * g)
-        d, reach = _finite(-total(g[:, None] * S, 0)), region.reach(m["y"])
+        d, reach = _finite(-total(g[:, None] * S, 0)), region.local_reach(m["y"])
         longest = _LONGEST / jnp.maximum(jnp.where(reach > 0, jnp.abs(d) / reach, 0).max(0), 1e-20)
         return {"S": S, "g": g, "d": d, "longest": longest, "t": jnp.minimum(m["t_first"], longest), "phase": _STEP}
 
