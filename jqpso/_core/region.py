@@ -42,9 +42,14 @@ class Region(Node):
         ratio = _ORDINARY * self._size(centre) / jnp.where(self.is_huge, self.start.width, 1)
         return jnp.where(self.is_huge, centre + (x - centre) * ratio ** depth[None], x)
 
-    def local_reach(self, y: Array) -> Array:
-        """The `reach`, but for a huge variable no more than its own size suggests."""
-        return jnp.where(self.is_huge, jnp.minimum(self.reach(y), _ORDINARY * self._size(y)), self.reach(y))
+    def local_reach(self, y: Array, *, folds: bool = True) -> Array:
+        """The `reach`, but for a huge variable no more than its own size suggests: after the fold, if one follows."""
+        size = self._size(y)
+        if folds:
+            wall, _, margin = (one[0] for one in self._nearer_wall(y[None]))
+            beside = jnp.sqrt(margin) * jnp.sqrt(self._size(wall))
+            size = jnp.where(jnp.abs(y - wall) < margin, jnp.maximum(size, beside), size)
+        return jnp.where(self.is_huge, jnp.minimum(self.reach(y), _ORDINARY * size), self.reach(y))
 
     def fold(self, y: Array) -> Array:
         """Map any points `[n, dim, *batch]` into the box: mirrored at the walls, and flattened beside each.
@@ -53,7 +58,7 @@ class Region(Node):
         a wall at zero keeps all its digits, however far the other is.
         """
         wall, inward, margin = self._nearer_wall(y)
-        lap = 2 * jnp.where(self.box.width > 0, self.box.width, 1)[None]
+        lap = 2 * jnp.where(self.box.width > 0, jnp.minimum(self.box.width, jnp.finfo(y.dtype).max / 2), 1)[None]
         y = jnp.where(self.box.clip(y) == y, y, wall + inward * jnp.abs(y - wall - lap * jnp.round((y - wall) / lap)))
         wall, inward, margin = self._nearer_wall(y)
         t = inward * (y - wall) / margin

@@ -22,7 +22,6 @@ class UserProblem:
 
     Args:
         fun: The objective, or None if the user evaluates the points.
-        rescales: Whether vast bounds are searched as infinite ones are. A named algorithm gets the box as it is.
         moved: How a sweep shifts and rotates the objective, if it does.
         traces: For a sweep, the traces of `fun` so far. The other arguments are those of `minimize`.
 
@@ -43,11 +42,10 @@ class UserProblem:
         constraints: ConstraintsLike = (),
         integrality: PyTree = None,
         maximize: bool = False,
-        rescales: bool = False,
         moved: Moved | None = None,
         traces: Traces | None = None,
     ) -> None:
-        self._variables = variables = read_variables(bounds, init_bounds, x0, integrality, dtype, rescales)
+        self._variables = variables = read_variables(bounds, init_bounds, x0, integrality, dtype)
         layout, self.maximize = variables.layout, flag("maximize", maximize)
         self.layout, self.box, self.x0 = layout, variables.box, variables.x0
         self._swarms = Problem(Merit(None), variables.wider, init_box=variables.init_box)

@@ -1,5 +1,7 @@
 """Ask for points, evaluate them however you like, and tell their values."""
 
+import functools
+import itertools
 from collections.abc import Sequence
 
 import jax
@@ -53,36 +55,30 @@ class AskTell:
         dtype: DType = "float64",
     ) -> None:
         self._dtype = as_dtype(dtype)
-        seed = int(seed.integers(2**63)) if isinstance(seed, np.random.Generator) else seed
-
-        def prepared(algorithm: AlgorithmLike | None) -> tuple[UserProblem, Job]:
-            with precision(self._dtype):
-                problem = UserProblem(
-                    None,
-                    bounds,
-                    self._dtype,
-                    x0=x0,
-                    init_bounds=init_bounds,
-                    constraints=constraints,
-                    integrality=integrality,
-                    maximize=maximize,
-                    rescales=algorithm is None,
-                )
-                problem.check_before(None)
-                job = make_job(
-                    problem,
-                    algorithm=algorithm,
-                    swarm_size=swarm_size,
-                    iterations=iterations,
-                    max_evaluations=max_evaluations,
-                    seed=seed,
-                    target=target,
-                    stall=stall,
-                )
-                return problem, job.replace(start=job.start.replace(key=job.start.key[:, 0])).as_arrays()
-
-        self._prepared = prepared if algorithm is None else None
-        self._use(*prepared(algorithm))
+        with precision(self._dtype):
+            self._problem = UserProblem(
+                None,
+                bounds,
+                self._dtype,
+                x0=x0,
+                init_bounds=init_bounds,
+                constraints=constraints,
+                integrality=integrality,
+                maximize=maximize,
+            )
+            self._problem.check_before(None)
+        self._job_of = functools.partial(
+            make_job,
+            self._problem,
+            swarm_size=swarm_size,
+            iterations=iterations,
+            max_evaluations=max_evaluations,
+            seed=np.random.default_rng(seed).integers(2**63) if isinstance(seed, np.random.Generator) else seed,
+            target=target,
+            stall=stall,
+        )
+        self._algorithm = algorithm
+        self._use(self._job_for(algorithm))
         if notice := self._problem.notice():
             warn(notice)
         self._rewind(None, ())
@@ -127,18 +123,22 @@ class AskTell:
     def restore(self, path: PathLike) -> None:
         """Carry on, with the same bits, from what an `AskTell` with the same arguments saved."""
         (progress, told), header = checkpoint.read(path, "asktell")
-        if header["settings"] != self._digest:
-            # A run that names no algorithm carries on with the default that saved it.
-            others = map(self._prepared, ("eigen_qpso", None)) if self._prepared else ()
-            if (found := next((pair for pair in others if digest(pair[1]) == header["settings"]), None)) is None:
-                raise ValueError(f"{path} was saved by an AskTell with other arguments than this one's.")
-            self._use(*found)
+        # A run that names no algorithm carries on with the one that was the default when it was saved.
+        jobs = map(self._job_for, (None, "eigen_qpso")) if self._algorithm is None else ()
+        job = next((job for job in itertools.chain([self._job], jobs) if digest(job) == header["settings"]), None)
+        if job is None:
+            raise ValueError(f"{path} was saved by an AskTell with other arguments than this one's.")
+        self._use(job)
         self._rewind(progress, told)
         self._asked = True  # points that were asked for before the save may be told now
 
-    def _use(self, problem: UserProblem, job: Job) -> None:
-        self._problem, self._job, self._digest = problem, job, digest(job)
-        self._loop = HostLoop(job, local_devices()[0], used=1)
+    def _job_for(self, algorithm: AlgorithmLike | None) -> Job:
+        with precision(self._dtype):
+            job = self._job_of(algorithm=algorithm)
+            return job.replace(start=job.start.replace(key=job.start.key[:, 0])).as_arrays()
+
+    def _use(self, job: Job) -> None:
+        self._job, self._digest, self._loop = job, digest(job), HostLoop(job, local_devices()[0], used=1)
 
     def _rewind(self, progress: Progress | None, told: tuple[np.ndarray, ...]) -> None:
         """Go to the end of an iteration, and replay the values that have been told since."""

@@ -158,7 +158,6 @@ def minimize(
             constraints=constraints,
             integrality=integrality,
             maximize=maximize,
-            rescales=algorithm is None,
         )
         job = make_job(
             problem,

@@ -1,6 +1,5 @@
 """Stopping by itself, Ctrl-C, and SciPy's habits."""
 
-import os
 import signal
 
 import jax.numpy as jnp
@@ -74,7 +73,7 @@ def test_ctrl_c_keeps_the_best_of_a_compiled_search():
     def interrupt(result):
         seen.append(result.fun)
         if len(seen) == 3:
-            os.kill(os.getpid(), signal.SIGINT)
+            signal.default_int_handler(signal.SIGINT, None)
 
     with pytest.raises(KeyboardInterrupt) as stop:
         jqpso.minimize(jqpso.functions.sphere, SQUARE, algorithm="qpso", runs=3, callback=interrupt)

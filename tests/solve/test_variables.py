@@ -19,11 +19,34 @@ def about(centre):
     return jqpso.host(np.errstate(over="ignore")(lambda x: float(np.sum((x - centre) ** 2)) + 1))
 
 
-@pytest.mark.parametrize("pair", [(0, 1e12), (-1e12, 1e12), (-1e20, 5), (1e-9, 1e30), (0, 1e100), (-1.7e308, 1.7e308)])
+@pytest.mark.parametrize(
+    "pair", [(0, 1e12), (-1e12, 1e12), (-1e20, 5), (1e-9, 1e30), (0, 1.7e308), (-1.7e308, 1.7e308)]
+)
 def test_huge_bounds_do_not_pin_the_search_to_a_wall(pair):
     result = jqpso.minimize(about(1), [pair] * 2)
     assert result.success
     assert result.fun == pytest.approx(1, abs=1e-9)
+
+
+TIMES, CENTRE = np.linspace(0, 3, 20), np.array([3, 0.7, 2])
+ORDINARY = {
+    "a curve fit": lambda x: jnp.sum((x[0] * jnp.exp(-x[1] * TIMES) + x[2] - 3 * np.exp(-0.7 * TIMES) - 2) ** 2),
+    "a curved valley": lambda x: jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2),
+    "a well in a plain": lambda x: 1 - jnp.exp(-jnp.sum((x - CENTRE) ** 2) / 50),
+    "kinks": lambda x: jnp.abs(jnp.cumsum(x - CENTRE)).sum(),
+}
+
+
+@pytest.mark.parametrize("name", ORDINARY)
+@pytest.mark.parametrize(
+    ("pair", "unit"), [((0, 1e12), 1), ((-1e12, 1e12), 1), ((-1e100, 1e100), 1), ((0, 5e11), 1e11)]
+)
+def test_within_huge_bounds_the_answer_may_be_of_any_size(name, pair, unit):
+    def any_of_them(x, number, unit):
+        return jax.lax.switch(number, list(ORDINARY.values()), x / unit)
+
+    result = jqpso.minimize(any_of_them, [pair] * 3, (list(ORDINARY).index(name), float(unit)))
+    assert result.fun < 1e-8
 
 
 @pytest.mark.parametrize(

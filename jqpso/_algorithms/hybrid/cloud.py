@@ -32,7 +32,8 @@ class Cloud(Search):
 
     The first cloud is about the swarm's best point, and the later ones about random points. They take turns: a wide
     one that learns more slowly than the last, and so averages over more pits, as a larger population would; and a
-    narrow one, for a local search that needs no smoothness.
+    narrow one, for a local search that needs no smoothness. Within huge bounds, every other wide one is about the
+    best point, and as wide as its size suggests.
 
     Args:
         samples: The points of a round, of which an iteration has three.
@@ -48,8 +49,9 @@ class Cloud(Search):
         return Sizing(20, fewest=20, matrices=12)
 
     def init(self, state: State, box: Box) -> PyTree:
+        """Within huge bounds, it is born again after one round: by then the best point has a telling size."""
         zero = jnp.zeros_like(state.best_fun)
-        return self._born(state.global_best, box.width, zero)
+        return self._born(state.global_best, box.width, zero - Region(box, box).is_huge.any(0).astype(zero.dtype))
 
     def _born(self, mean: Array, width: Array, starts: Array) -> PyTree:
         is_narrow, zero = (starts % 2 == 0) & (starts > 0), jnp.zeros_like(starts)
@@ -88,8 +90,11 @@ class Cloud(Search):
             32 * jnp.finfo(best.dtype).eps * jnp.abs(best), 0.01 * (best - state.best_fun)
         )
         is_spent = ~varies | (idle >= 30) | ~region.resolves(jnp.abs(m["A"]).max(1), m["mean"])
-        born = self._born(region.start.at(random.uniform(state.dim)), region.start.width, m["starts"] + 1)
-        return either(is_spent, born, m), End(is_spent, best, first, THOROUGH)
+        is_early, best_y = m["starts"] < 0, region.unfold(state.best_x[None])[0]
+        is_local = region.is_huge & (is_early | (m["starts"] % 4 == 2))[None]
+        mean = jnp.where(is_local, best_y, region.start.at(random.uniform(state.dim)))
+        born = self._born(mean, jnp.where(is_local, region.local_reach(best_y), region.start.width), m["starts"] + 1)
+        return either(is_spent | is_early, born, m), End(is_spent & ~is_early, best, first, THOROUGH)
 
     def _learnt(self, m: PyTree, rank: Array, region: Region, z: Array, steps: Array) -> PyTree:
         n, rate = len(m["mean"]), m["rate"][None]

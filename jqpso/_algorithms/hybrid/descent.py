@@ -25,6 +25,7 @@ _START, _AHEAD, _BEHIND, _STEP, _VERTEX = range(5)
 _LONGEST = 0.3  # step, as a share of the region's reach
 _CENTRAL = 5  # every so many slopes are central differences, which also measure the curvature
 _PATIENCE = 3  # steps
+_SCOUTS = 8  # starts of an ordinary size that are only evaluated, before the first descent within huge bounds
 _GOLDEN = 0.618034  # whose multiples fill the unit interval evenly
 
 
@@ -56,7 +57,8 @@ class Descents(Search):
             "S": identity(state.dim, zero),
             **dict.fromkeys(("y", "g", "curvature", "ahead", "s", "d"), jnp.zeros_like(state.best_x)),
             **dict.fromkeys(("f", "first", "h", "t", "t_first", "f_step", "t_vertex", "longest"), zero),
-            **dict.fromkeys(("phase", "age", "idle", "slow", "starts", "spent", "from_best", "urgent"), zero),
+            **dict.fromkeys(("phase", "age", "idle", "slow", "spent", "from_best", "urgent"), zero),
+            "starts": zero - _SCOUTS * Region(box, box).is_huge.any(0).astype(zero.dtype),
             "seen": zero + jnp.inf,  # the lowest value from which, or to which, a descent has gone
         }
 
@@ -65,17 +67,18 @@ class Descents(Search):
 
     def _is_urgent(self, m: PyTree, state: State) -> Array:
         assert state.ends is not None
-        is_new = (m["starts"] == 0) | (state.ends.fun < m["seen"])
+        is_new = (m["starts"] <= 0) | (state.ends.fun < m["seen"])
         return jnp.where(m["phase"] == _START, is_new, (m["urgent"] > 0) | (m["f"] <= state.best_fun))
 
     def _starts_from_best(self, m: PyTree, state: State) -> Array:
-        return self._is_urgent(m, state) | ((m["starts"] % 4 == 0) & (state.best_fun < m["seen"]))
+        is_worth_it = self._is_urgent(m, state) | ((m["starts"] % 4 == 0) & (state.best_fun < m["seen"]))
+        return is_worth_it & (m["starts"] >= 0)
 
     def _start(self, m: PyTree, state: State, region: Region, random: Random) -> Array:
         """Where bounds are huge, every other random start is of a smaller size, and most often of an ordinary one."""
         anywhere, from_best = region.start.at(random.uniform(state.dim)), self._starts_from_best(m, state)
-        x = either(from_best, state.best_x, region.shrunk(anywhere, 1 - (m["starts"] * _GOLDEN % 1) ** 3))
-        is_placed = from_best[None] | (region.is_huge & (m["starts"] % 2 == 1)[None])
+        x = either(from_best, state.best_x, region.shrunk(anywhere, jnp.minimum(2 * (m["starts"] * _GOLDEN % 1), 1)))
+        is_placed = from_best[None] | (region.is_huge & ((m["starts"] % 2 == 1) | (m["starts"] < 0))[None])
         return jnp.where(is_placed, region.unfold(x[None])[0], anywhere)
 
     def propose(self, m: PyTree, state: State, region: Region, random: Random) -> Proposal:
@@ -118,7 +121,7 @@ class Descents(Search):
             "urgent": self._is_urgent(m, state),
             "S": identity(state.dim, f) * region.local_reach(y)[None],
             "seen": jnp.where(from_best, state.best_fun, m["seen"]),
-            "phase": jnp.where(jnp.isfinite(f), _AHEAD, _START),
+            "phase": jnp.where(jnp.isfinite(f) & (m["starts"] >= 0), _AHEAD, _START),
         }
 
     def _sloped(self, m: PyTree, values: Array, region: Region) -> PyTree:

@@ -46,7 +46,8 @@ class CoordinateLines(Search):
     def _begun(self, m: PyTree, state: State, region: Region) -> PyTree:
         """In the first round, cut each line at the best point. The walls are taken to be as good as that."""
         x, place = state.best_x, numbered(_INTERVALS, 1 + state.best_x.ndim)
-        low, high, zero = jnp.minimum(x, region.start.lower), jnp.maximum(x, region.start.upper), jnp.zeros_like(x)
+        reach, zero = jnp.where(region.is_huge, region.local_reach(x, folds=False), jnp.inf), jnp.zeros_like(x)
+        low, high = jnp.clip(region.start.lower, x - reach, x), jnp.clip(region.start.upper, x, x + reach)
         halves = (jnp.stack([a, b, zero, zero])[None] for a, b in ((low, x), (x, high)))
         intervals = jnp.where(place == 0, next(halves), jnp.where(place == 1, next(halves), 0))
         return either(m["round"] == 0, m | {"intervals": intervals, "base": x, "best": x, "f": state.best_fun}, m)

@@ -12,7 +12,6 @@ import numpy as np
 from jqpso._core.node import array_module, is_traced
 from jqpso._core.types import ArrayLike, Numeric
 
-VAST = 1e20  # a width across which no search on a linear scale gets down to ordinary numbers
 _STRAIGHT = 4  # start ranges, over which the scale of an unbounded variable is about linear
 
 
@@ -87,7 +86,7 @@ class Scales:
     Attributes:
         limits: Of x.
         is_log: `[dim]`
-        is_open: `[dim]` Which variables have an infinite or a vast bound.
+        is_open: `[dim]` Which variables have an infinite bound, or a width that overflows.
         whole: `[dim]` Which of those two kinds are integers.
         exact: `[n, dim]` twice: u and x of the bounds and the starting points, which come back without rounding.
     """
@@ -114,7 +113,7 @@ class Scales:
         xp = array_module(limits, start, x0)
         with np.errstate(over="ignore"):
             centre, width = xp.clip(xp.zeros_like(start.lower), *start), start.upper - start.lower
-        unit = _STRAIGHT * xp.where((width > 0) & (width <= VAST), width, xp.maximum(abs(centre), 1))
+        unit = _STRAIGHT * xp.where((width > 0) & xp.isfinite(width), width, xp.maximum(abs(centre), 1))
         scales, x = (
             cls(limits, is_log, is_open, whole, centre, unit),
             xp.vstack([*limits, *([] if x0 is None else [x0])]),

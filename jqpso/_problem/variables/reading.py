@@ -5,11 +5,10 @@ import dataclasses
 import numpy as np
 
 from jqpso._core.box import Box
-from jqpso._core.matrices import MOST_FOR_MATRICES
 from jqpso._core.node import array_module, is_traced
 from jqpso._core.types import ArrayLike, Bounds, DType, PyTree
 from jqpso._problem.variables.bounds import read_bounds
-from jqpso._problem.variables.kinds import VAST, Range, Scales
+from jqpso._problem.variables.kinds import Range, Scales
 from jqpso._problem.variables.layout import Layout
 
 
@@ -35,15 +34,12 @@ class Variables:
     x0: ArrayLike | None
 
 
-def read_variables(
-    bounds: Bounds, init_bounds: Bounds, x0: PyTree, integrality: PyTree, dtype: DType, rescales: bool
-) -> Variables:
-    """Read those arguments of `minimize`. If it `rescales`, vast bounds get the scale of infinite ones."""
+def read_variables(bounds: Bounds, init_bounds: Bounds, x0: PyTree, integrality: PyTree, dtype: DType) -> Variables:
+    """Read those arguments of `minimize`."""
     layout, limits, is_log = read_bounds("bounds", bounds, dtype)
     x0 = None if x0 is None else _read_x0(x0, layout, limits)
     with np.errstate(over="ignore"):
-        width = np.zeros(layout.dim) if is_traced(limits) else limits.upper - limits.lower
-    is_open = (width > (VAST if rescales and layout.dim <= MOST_FOR_MATRICES else np.finfo(dtype).max)) & ~is_log
+        is_open = np.zeros(layout.dim, bool) if is_traced(limits) else np.isinf(limits.upper - limits.lower)
     start = _start_range(limits, is_open, layout, init_bounds, x0)
     integer, wider = _read_integrality(integrality, layout), limits
     if integer.any():
