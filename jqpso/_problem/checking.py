@@ -153,14 +153,18 @@ class Check:
         except Exception as error:
             if isinstance(error, ArithmeticError | ValueError) and not np.isfinite(claim).all():
                 return _Agreement.FULL  # two ways to say that there is no value
-            function.belied = f"at {_show(x)} it raises {type(error).__name__}, which its trace does not"
+            function.belied = (
+                f"at {_show(function.scaled(x))} it raises {type(error).__name__}, which its trace does not"
+            )
             return _Agreement.NONE
         if function.hides:
             function.belied = function.hides
             return _Agreement.NONE
         found = _compare(real, claim, lambda: about().outputs[subject.place], subject)
         if found < _Agreement.FULL:
-            function.belied = f"at {_show(x)} it gives {_show(real)}, but its trace gives {_show(claim)}"
+            function.belied = (
+                f"at {_show(function.scaled(x))} it gives {_show(real)}, but its trace gives {_show(claim)}"
+            )
         return found
 
     def _about(self, x: np.ndarray) -> _Claims:

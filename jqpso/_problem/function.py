@@ -97,6 +97,10 @@ class UserFunction:
             advised(error)
             raise
 
+    def scaled(self, x: np.ndarray) -> np.ndarray:
+        """Return a point of the swarm on the user's scales."""
+        return x if self._layout.scales is None else np.asarray(self._layout.scales.outward(x))
+
     def evaluate(self, points: np.ndarray, map_: Mapper, values: list[float]) -> None:
         """Add an objective's values at `points [n, dim]` to a list, as its workers return them."""
         if self.broken or self.trace:

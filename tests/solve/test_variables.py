@@ -49,6 +49,12 @@ def test_within_huge_bounds_the_answer_may_be_of_any_size(name, pair, unit):
     assert result.fun < 1e-8
 
 
+def test_huge_bounds_with_a_constraint_or_a_small_budget():
+    fit, bounds = ORDINARY["a curve fit"], [(0, 1e12)] * 3
+    assert jqpso.minimize(fit, bounds, constraints=lambda x: x[1] - x[0]).fun < 1e-8
+    assert jqpso.minimize(jqpso.host(fit), bounds, max_evaluations=1000).fun < 1e-8
+
+
 @pytest.mark.parametrize(
     ("bounds", "start", "centre"),
     [

@@ -98,14 +98,22 @@ class Descents(Search):
         waits = ((phase == _AHEAD) & is_central) | ((phase == _STEP) & is_far)
         stepped, is_over = self._stepped(m, state, values[0], region)
         is_over &= (phase >= _STEP) & ~waits
+        retries = self._has_overreached(m, values)
         for when, changes in (
             (phase == _START, self._started(m, state, values[0], region, random)),
             (waits, {"phase": phase + 1, "ahead": values, "f_step": values[0], "t_vertex": vertex}),
-            ((phase > _START) & (phase < _STEP) & ~waits, self._sloped(m, values, region)),
+            ((phase > _START) & (phase < _STEP) & ~waits & ~retries, self._sloped(m, values, region)),
+            (retries, {"phase": _AHEAD, "h": m["h"] / 30}),
             ((phase >= _STEP) & ~waits, stepped),
         ):
             m = m | either(when, changes, {name: m[name] for name in changes})
         return m, End(is_over, m["f"], m["first"], 1 - m["from_best"])
+
+    def _has_overreached(self, m: PyTree, values: Array) -> Array:
+        """Whether the first differences can shrink, and crossed a constraint, whose merit would pass for a slope."""
+        wild = jnp.finfo(values.dtype).max ** 0.55
+        is_wild = (_finite(jnp.maximum(values, m["ahead"])).max(0) > wild) & (m["f"] < wild)
+        return (m["phase"] == _BEHIND) & (m["age"] == 0) & is_wild & (m["h"] > 1e-3)
 
     def _started(self, m: PyTree, state: State, f: Array, region: Region, random: Random) -> PyTree:
         from_best, y = self._starts_from_best(m, state), self._start(m, state, region, random)
