@@ -14,9 +14,9 @@ from jqpso._algorithms.mutation import CauchyMutation
 from jqpso._algorithms.quadratic import QuadraticInterpolation
 from jqpso._algorithms.random_weight import RandomWeights, RankedWeights
 from jqpso._core.algorithm import Attractor, Follow, Guide, Jump, Move, Proposal, Sizing, Steer, Trial
-from jqpso._core.arrays import take
 from jqpso._core.node import static
-from jqpso._core.random import Random
+from jqpso._core.numerics.arrays import take
+from jqpso._core.numerics.random import Random
 from jqpso._core.restart import Restart
 from jqpso._core.state import Block
 

@@ -13,10 +13,10 @@ from jqpso._algorithms.quantum import qpso, variant
 from jqpso._algorithms.registry import named
 from jqpso._checks import count, resolve
 from jqpso._core.algorithm import Algorithm, Follow, Proposal
-from jqpso._core.arrays import choose, materialise, numbered
 from jqpso._core.box import Box
 from jqpso._core.node import check_number, static
-from jqpso._core.random import Random
+from jqpso._core.numerics.arrays import choose, materialise, numbered
+from jqpso._core.numerics.random import Random
 from jqpso._core.state import Block
 from jqpso._core.types import Numeric
 

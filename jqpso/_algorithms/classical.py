@@ -12,10 +12,10 @@ from jax import Array
 
 from jqpso._algorithms.registry import named
 from jqpso._core.algorithm import Algorithm, Changes, Guide, Part, Rule
-from jqpso._core.arrays import materialise
 from jqpso._core.box import Box
 from jqpso._core.node import check_number, is_traced
-from jqpso._core.random import Draws
+from jqpso._core.numerics.arrays import materialise
+from jqpso._core.numerics.random import Draws
 from jqpso._core.restart import Restart, as_restart
 from jqpso._core.state import Block
 from jqpso._core.types import Numeric

@@ -9,12 +9,12 @@ from jqpso._algorithms.quantum import qpso, variant
 from jqpso._algorithms.registry import named
 from jqpso._checks import count
 from jqpso._core.algorithm import Algorithm, Guide, Proposal, Steer, Trial
-from jqpso._core.arrays import choose, lowest, materialise, numbered, total
 from jqpso._core.box import Box
-from jqpso._core.matrices import MOST_FOR_MATRICES, swarm_by_swarm
 from jqpso._core.node import check_number, static
-from jqpso._core.random import Random
-from jqpso._core.ranking import ranks
+from jqpso._core.numerics.arrays import choose, lowest, materialise, numbered, total
+from jqpso._core.numerics.matrices import MOST_FOR_MATRICES, swarm_by_swarm
+from jqpso._core.numerics.random import Random
+from jqpso._core.numerics.ranking import ranks
 from jqpso._core.restart import Restart
 from jqpso._core.state import State
 from jqpso._core.types import Numeric, PyTree

@@ -12,11 +12,11 @@ from jax import Array, lax
 from jqpso._algorithms.quantum import qpso, variant
 from jqpso._algorithms.registry import named
 from jqpso._core.algorithm import Algorithm, Proposal, Trial
-from jqpso._core.arrays import materialise, numbered, pick, total
 from jqpso._core.box import Box
-from jqpso._core.matrices import swarm_by_swarm
 from jqpso._core.node import check_number
-from jqpso._core.random import Random
+from jqpso._core.numerics.arrays import materialise, numbered, pick, total
+from jqpso._core.numerics.matrices import swarm_by_swarm
+from jqpso._core.numerics.random import Random
 from jqpso._core.state import State
 from jqpso._core.types import Numeric
 

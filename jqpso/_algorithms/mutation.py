@@ -14,7 +14,7 @@ from jqpso._checks import resolve
 from jqpso._core.algorithm import Algorithm, Guide, Steer
 from jqpso._core.box import Box
 from jqpso._core.node import check_number, static
-from jqpso._core.random import Random
+from jqpso._core.numerics.random import Random
 from jqpso._core.state import State
 from jqpso._core.types import Numeric
 

@@ -11,10 +11,10 @@ from jqpso._algorithms.quantum import qpso, variant
 from jqpso._algorithms.registry import named
 from jqpso._checks import resolve
 from jqpso._core.algorithm import Algorithm, Proposal, Trial
-from jqpso._core.arrays import materialise, pick
 from jqpso._core.box import Box
 from jqpso._core.node import static
-from jqpso._core.random import Random
+from jqpso._core.numerics.arrays import materialise, pick
+from jqpso._core.numerics.random import Random
 from jqpso._core.state import State
 
 

@@ -14,7 +14,7 @@ from jqpso._checks import resolve
 from jqpso._core.algorithm import Algorithm, Changes, Guide, Part, Rule
 from jqpso._core.box import Box
 from jqpso._core.node import check_number, static
-from jqpso._core.random import Draws
+from jqpso._core.numerics.random import Draws
 from jqpso._core.restart import Restart, as_restart
 from jqpso._core.state import Block
 from jqpso._core.types import Numeric

@@ -12,9 +12,9 @@ from jqpso._algorithms.quantum import qpso, variant
 from jqpso._algorithms.registry import named
 from jqpso._core.algorithm import Algorithm, Guide, Steer
 from jqpso._core.box import Box
-from jqpso._core.elementary import log_inverse
-from jqpso._core.random import Random
-from jqpso._core.ranking import sum_up_to
+from jqpso._core.numerics.elementary import log_inverse
+from jqpso._core.numerics.random import Random
+from jqpso._core.numerics.ranking import sum_up_to
 from jqpso._core.state import State
 from jqpso._core.types import Numeric
 

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jqpso._checks import count, resolve
-from jqpso._core.arrays import choose, numbered
 from jqpso._core.box import BOUNDARIES, Box
 from jqpso._core.ends import End
-from jqpso._core.matrices import transform
 from jqpso._core.node import Node, static
-from jqpso._core.random import Draws, Random
+from jqpso._core.numerics.arrays import choose, numbered
+from jqpso._core.numerics.matrices import transform
+from jqpso._core.numerics.random import Draws, Random
 from jqpso._core.region import Region
 from jqpso._core.restart import Restart
 from jqpso._core.state import Block, State

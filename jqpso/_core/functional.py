@@ -8,8 +8,8 @@ from jqpso._checks import count
 from jqpso._core.algorithm import Algorithm
 from jqpso._core.loop import Start, first_state, next_state, stages_of, unfinished
 from jqpso._core.node import is_traced
+from jqpso._core.numerics.random import key_of
 from jqpso._core.problem import Problem
-from jqpso._core.random import key_of
 from jqpso._core.state import State
 from jqpso._core.types import ArrayLike, Key, Numeric
 

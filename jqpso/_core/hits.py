@@ -5,8 +5,8 @@ import functools
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqpso._core.arrays import least, total
 from jqpso._core.node import Node
+from jqpso._core.numerics.arrays import least, total
 
 
 class Hits(Node):

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jqpso._core.algorithm import Algorithm, Follow, Search, Trial
-from jqpso._core.arrays import materialise, numbered
 from jqpso._core.ends import Ends
 from jqpso._core.hits import Hits
 from jqpso._core.node import Node, static
+from jqpso._core.numerics.arrays import materialise, numbered
+from jqpso._core.numerics.random import Random
 from jqpso._core.problem import Problem
-from jqpso._core.random import Random
 from jqpso._core.stages import MOVE, START, Cursor, Stages, part_stages
 from jqpso._core.state import State
 from jqpso._core.types import ArrayLike, DType, Numeric

@@ -10,7 +10,7 @@ from jax import Array
 
 from jqpso._core.box import Box
 from jqpso._core.node import Node, is_traced, static
-from jqpso._core.random import Random
+from jqpso._core.numerics.random import Random
 from jqpso._core.types import Function, PyTree
 
 

@@ -30,10 +30,10 @@ from jqpso._core.algorithm import (
     Steer,
     Trial,
 )
-from jqpso._core.arrays import either, lowest, materialise, numbered
 from jqpso._core.box import Box, confine
 from jqpso._core.node import Node, static
-from jqpso._core.random import Random
+from jqpso._core.numerics.arrays import either, lowest, materialise, numbered
+from jqpso._core.numerics.random import Random
 from jqpso._core.region import Region
 from jqpso._core.state import Block, State
 from jqpso._core.types import Numeric, PyTree

@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jqpso._core.arrays import choose, lowest, numbered, total
 from jqpso._core.ends import Ends
 from jqpso._core.hits import Hits
 from jqpso._core.node import Node
-from jqpso._core.ranking import ranks
+from jqpso._core.numerics.arrays import choose, lowest, numbered, total
+from jqpso._core.numerics.ranking import ranks
 from jqpso._core.types import PyTree
 
 

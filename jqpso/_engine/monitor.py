@@ -5,10 +5,10 @@ import enum
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqpso._core.arrays import numbered
 from jqpso._core.box import Box
 from jqpso._core.loop import unfinished
 from jqpso._core.node import Node, static
+from jqpso._core.numerics.arrays import numbered
 from jqpso._core.state import State, diversity
 from jqpso._core.types import Numeric
 

@@ -10,8 +10,8 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
 from jqpso._core.algorithm import Attractor, Jump, Move
-from jqpso._core.arrays import FEWEST_MATERIALISED
 from jqpso._core.loop import MoveBlocks, in_order, next_state
+from jqpso._core.numerics.arrays import FEWEST_MATERIALISED
 from jqpso._core.stages import ROWS, Cursor, Stages, part_stages
 from jqpso._core.types import Device, Numeric, PyTree
 from jqpso._engine.job import Job

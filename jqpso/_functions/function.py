@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 
 from jqpso._checks import count
-from jqpso._core.arrays import materialise, numbered, total
 from jqpso._core.box import Box
-from jqpso._core.matrices import transform
 from jqpso._core.node import check_number, static
+from jqpso._core.numerics.arrays import materialise, numbered, total
+from jqpso._core.numerics.matrices import transform
+from jqpso._core.numerics.random import Random, key_of
 from jqpso._core.problem import Objective
-from jqpso._core.random import Random, key_of
 from jqpso._core.types import ArrayLike, Key, PyTree
 
 DEFAULT_SHIFT = 0.8

@@ -10,9 +10,9 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jqpso._core.arrays import materialise, total
-from jqpso._core.elementary import sin_pi_squared, sine
-from jqpso._core.matrices import transform
+from jqpso._core.numerics.arrays import materialise, total
+from jqpso._core.numerics.elementary import sin_pi_squared, sine
+from jqpso._core.numerics.matrices import transform
 from jqpso._functions.facts import FACTS
 from jqpso._functions.function import Function, index
 

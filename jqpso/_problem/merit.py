@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from jqpso._core.box import Box
 from jqpso._core.node import Node, static
+from jqpso._core.numerics.random import Random
 from jqpso._core.problem import Objective, map_points
-from jqpso._core.random import Random
 from jqpso._core.types import ArrayLike, DType, PyTree
 from jqpso._problem.tracing.program import Traced
 

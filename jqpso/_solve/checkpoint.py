@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jqpso._core.ends import Ends
-from jqpso._core.random import GENERATOR
+from jqpso._core.numerics.random import GENERATOR
 from jqpso._core.state import State
 from jqpso._core.types import PathLike, PyTree
 from jqpso._engine.monitor import Progress

@@ -12,9 +12,9 @@ from jqpso._algorithms.registry import BUILDERS, built
 from jqpso._checks import count, resolve
 from jqpso._core.algorithm import Algorithm
 from jqpso._core.loop import Start
-from jqpso._core.matrices import MOST_FOR_MATRICES
 from jqpso._core.node import is_traced
-from jqpso._core.random import key_of, run_keys
+from jqpso._core.numerics.matrices import MOST_FOR_MATRICES
+from jqpso._core.numerics.random import key_of, run_keys
 from jqpso._core.types import ArrayLike, Key
 from jqpso._engine.devices import swarm_bytes
 from jqpso._engine.job import MOST, Job, plan_effort

@@ -13,8 +13,8 @@ from jax import Array, lax
 
 from jqpso._core.box import Box
 from jqpso._core.node import array_module
+from jqpso._core.numerics.random import Random
 from jqpso._core.problem import Problem
-from jqpso._core.random import Random
 from jqpso._core.types import Numeric, PyTree
 from jqpso._engine.job import Job
 from jqpso._engine.monitor import Progress, Status

@@ -12,7 +12,7 @@ import numpy as np
 
 from jqpso._core.algorithm import Algorithm
 from jqpso._core.loop import Start
-from jqpso._core.random import run_keys
+from jqpso._core.numerics.random import run_keys
 from jqpso._core.types import Device, DType, Function, PyTree
 from jqpso._engine.devices import precision
 from jqpso._engine.job import Job

@@ -9,7 +9,7 @@ import jaxlib
 import numpy as np
 
 import jqpso
-from jqpso._core.random import GENERATOR
+from jqpso._core.numerics.random import GENERATOR
 from jqpso._engine.devices import Hardware, precision, swarm_bytes
 from jqpso._problem.problem import UserProblem
 from jqpso._problem.tracing.program import Traced

@@ -14,7 +14,7 @@ from scipy import stats
 
 import jqpso
 from jqpso import parts
-from jqpso._core.random import run_keys
+from jqpso._core.numerics.random import run_keys
 
 import plain
 from helpers import ROOT, bowl

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from jqpso._algorithms.quantum import _ratio
-from jqpso._core.elementary import log_inverse
-from jqpso._core.random import Random, key_of, philox, run_keys
-from jqpso._core.ranking import sum_up_to
+from jqpso._core.numerics.elementary import log_inverse
+from jqpso._core.numerics.random import Random, key_of, philox, run_keys
+from jqpso._core.numerics.ranking import sum_up_to
 
 import plain
 

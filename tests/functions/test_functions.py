@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import jqpso
 from jqpso import functions
-from jqpso._core.elementary import sin_pi_squared, sine
+from jqpso._core.numerics.elementary import sin_pi_squared, sine
 
 
 def index(x):

@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jqpso
-from jqpso._core import elementary
+from jqpso._core.numerics import elementary
 from jqpso.functions import bbob, cec2017, cec2022, shifted
 
 DATA = Path(minionpy.__file__).with_name("cec_input_data")

@@ -17,12 +17,12 @@ from jax import Array, lax
 from jqpso._algorithms.registry import named
 from jqpso._checks import count
 from jqpso._core.algorithm import Algorithm, Guide, Move, Rule, Sizing
-from jqpso._core.arrays import either, least, materialise, numbered, total
 from jqpso._core.box import Box
-from jqpso._core.matrices import cholesky, identity, outer, transform
 from jqpso._core.node import check_number, static
-from jqpso._core.random import Random
-from jqpso._core.ranking import precedes
+from jqpso._core.numerics.arrays import either, least, materialise, numbered, total
+from jqpso._core.numerics.matrices import cholesky, identity, outer, transform
+from jqpso._core.numerics.random import Random
+from jqpso._core.numerics.ranking import precedes
 from jqpso._core.region import Region
 from jqpso._core.state import Block, State
 from jqpso._core.types import Numeric, PyTree

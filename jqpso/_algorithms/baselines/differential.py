@@ -12,10 +12,10 @@ from jax import Array
 from jqpso._algorithms.registry import named
 from jqpso._checks import resolve
 from jqpso._core.algorithm import Algorithm, Guide, Move, Part, Rule, Sizing
-from jqpso._core.arrays import choose, numbered, take
 from jqpso._core.box import Box
 from jqpso._core.node import check_number, static
-from jqpso._core.random import Random
+from jqpso._core.numerics.arrays import choose, numbered, take
+from jqpso._core.numerics.random import Random
 from jqpso._core.region import Region
 from jqpso._core.restart import Restart, as_restart
 from jqpso._core.state import Block, State

@@ -14,11 +14,11 @@ from jqpso._algorithms.baselines.differential import Crossing
 from jqpso._algorithms.registry import named
 from jqpso._checks import count
 from jqpso._core.algorithm import Algorithm, Guide, Rule, Sizing
-from jqpso._core.arrays import materialise, numbered, take, total
 from jqpso._core.box import Box
-from jqpso._core.elementary import sine
 from jqpso._core.node import check_number, static
-from jqpso._core.random import Random
+from jqpso._core.numerics.arrays import materialise, numbered, take, total
+from jqpso._core.numerics.elementary import sine
+from jqpso._core.numerics.random import Random
 from jqpso._core.region import Region
 from jqpso._core.state import Block, State
 from jqpso._core.types import Numeric, PyTree

@@ -3,7 +3,7 @@
 from jqpso._algorithms.registry import named
 from jqpso._core.algorithm import Algorithm, Guide, Move, Rule
 from jqpso._core.box import Box
-from jqpso._core.random import Random
+from jqpso._core.numerics.random import Random
 from jqpso._core.state import Block, State
 
 

@@ -12,13 +12,13 @@ from jax import Array
 
 from jqpso._checks import count
 from jqpso._core.algorithm import Proposal, Search, Sizing
-from jqpso._core.arrays import either, materialise, total
 from jqpso._core.box import Box
 from jqpso._core.ends import THOROUGH, End
-from jqpso._core.matrices import identity, outer, transform
 from jqpso._core.node import static
-from jqpso._core.random import Random
-from jqpso._core.ranking import ranks
+from jqpso._core.numerics.arrays import either, materialise, total
+from jqpso._core.numerics.matrices import identity, outer, transform
+from jqpso._core.numerics.random import Random
+from jqpso._core.numerics.ranking import ranks
 from jqpso._core.region import Region
 from jqpso._core.state import State
 from jqpso._core.types import PyTree

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jqpso._core.algorithm import Proposal, Search
-from jqpso._core.arrays import either, numbered, pick, total
 from jqpso._core.box import Box
 from jqpso._core.ends import End
-from jqpso._core.matrices import identity
-from jqpso._core.random import Random
+from jqpso._core.numerics.arrays import either, numbered, pick, total
+from jqpso._core.numerics.matrices import identity
+from jqpso._core.numerics.random import Random
 from jqpso._core.region import Region
 from jqpso._core.state import State
 from jqpso._core.types import PyTree

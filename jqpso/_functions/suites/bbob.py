@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jqpso._core.arrays import materialise, total
-from jqpso._core.elementary import exp, sine
-from jqpso._core.matrices import transform
 from jqpso._core.node import static
+from jqpso._core.numerics.arrays import materialise, total
+from jqpso._core.numerics.elementary import exp, sine
+from jqpso._core.numerics.matrices import transform
+from jqpso._core.numerics.random import Random
 from jqpso._core.problem import Objective
-from jqpso._core.random import Random
 from jqpso._core.types import ArrayLike, PyTree
 from jqpso._functions.suites import shapes
 from jqpso._functions.suites.coco import PEAKS, SCHWEFEL_X, Instance

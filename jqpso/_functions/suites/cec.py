@@ -16,11 +16,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jqpso._core.arrays import materialise, total
-from jqpso._core.matrices import transform
 from jqpso._core.node import static
+from jqpso._core.numerics.arrays import materialise, total
+from jqpso._core.numerics.matrices import transform
+from jqpso._core.numerics.random import Random
 from jqpso._core.problem import Objective
-from jqpso._core.random import Random
 from jqpso._core.types import ArrayLike, PyTree
 from jqpso._functions.suites import cec_basic as b
 from jqpso._functions.suites.shapes import bent_cigar, discus, ellipsoid, ripples, schaffer_f7, two_funnels

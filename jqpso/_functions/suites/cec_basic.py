@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jqpso._core.arrays import materialise, total
-from jqpso._core.elementary import sin_pi_squared, sine
+from jqpso._core.numerics.arrays import materialise, total
+from jqpso._core.numerics.elementary import sin_pi_squared, sine
 from jqpso._functions import standard
 from jqpso._functions.function import index
 from jqpso._functions.suites import shapes

@@ -5,8 +5,8 @@ from jax import Array
 
 from jqpso._checks import count
 from jqpso._core.node import static
+from jqpso._core.numerics.random import Random
 from jqpso._core.problem import Objective
-from jqpso._core.random import Random
 from jqpso._core.types import ArrayLike, PathLike
 from jqpso._functions.function import Function
 from jqpso._functions.suites import cec, coco

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jqpso._core.arrays import materialise, total
-from jqpso._core.elementary import exp, log, sin_pi_squared
+from jqpso._core.numerics.arrays import materialise, total
+from jqpso._core.numerics.elementary import exp, log, sin_pi_squared
 
 
 def along(values: np.ndarray, like: Array) -> Array:

@@ -13,8 +13,8 @@ from jax import Array
 from jax.extend import core
 
 from jqpso._core.node import Node, is_traced, static
+from jqpso._core.numerics.random import Random
 from jqpso._core.problem import Objective, check_scalar, map_points
-from jqpso._core.random import Random
 from jqpso._core.types import ArrayLike, PyTree
 
 _CONTROL_FLOW = ("scan", "while", "cond")

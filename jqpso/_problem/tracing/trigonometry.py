@@ -12,8 +12,8 @@ from jax import Array, lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from jqpso._core.arrays import materialise
-from jqpso._core.elementary import SINE_RANGE, sine
+from jqpso._core.numerics.arrays import materialise
+from jqpso._core.numerics.elementary import SINE_RANGE, sine
 
 
 def _primitive(name: str, exact: Callable[[Array], Array], quarter_turns: int) -> core.Primitive:

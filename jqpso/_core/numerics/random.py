@@ -17,8 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jqpso._core.arrays import materialise, numbered
-from jqpso._core.elementary import log_inverse
+from jqpso._core.numerics.arrays import materialise, numbered
+from jqpso._core.numerics.elementary import log_inverse
 from jqpso._core.types import DType, Key, Numeric
 
 GENERATOR = "philox2x32-10"

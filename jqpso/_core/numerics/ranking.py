@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jqpso._core.arrays import choose, materialise, numbered, total
+from jqpso._core.numerics.arrays import choose, materialise, numbered, total
 
 # Up to this many keys, comparing all pairs is faster than XLA's sort, which does not vectorise.
 _FEW_KEYS = 128

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqpso._core.arrays import materialise, numbered, total
+from jqpso._core.numerics.arrays import materialise, numbered, total
 
 MOST_FOR_MATRICES = 100  # variables; beyond, a matrix costs too much for each point, and is slow to learn
 # Up to this size, a batch of matrices is faster lane by lane than through a library.
