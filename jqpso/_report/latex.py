@@ -53,7 +53,6 @@ def _character(character: str) -> str:
 
 def escape(text: str, room: float = _WIDTH / 2) -> str:
     """Return LaTeX that prints a text as it is. A word wider than the room may break anywhere."""
-
     words = ((r"\allowbreak{}" if _width(word) > room else "").join(map(_character, word)) for word in text.split())
     return " ".join(words).replace("--", "-{}-")
 

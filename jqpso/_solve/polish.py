@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jqpso._core.box import Box
 from jqpso._core.node import array_module
+from jqpso._core.numerics.arrays import either
 from jqpso._core.numerics.random import Random
 from jqpso._core.problem import Problem
 from jqpso._core.types import Numeric, PyTree
@@ -41,9 +42,8 @@ def _merit_and_slope(problem: Problem, x: Array) -> tuple[Array, Array]:
     points, violation = objective.screen(x[None])
     value, slope = jax.value_and_grad(lambda points: fun.values(points, problem.args, None)[0])(points)
     slope = jnp.nan_to_num(-slope[0] if objective.maximize else slope[0], posinf=0, neginf=0)
-    return objective.merit(value[None], violation)[0], slope if objective.integer is None else jnp.where(
-        objective.integer, 0, slope
-    )
+    slope = slope if objective.integer is None else jnp.where(objective.integer, 0, slope)
+    return objective.merit(value[None], violation)[0], slope
 
 
 def is_differentiable(problem: Problem) -> bool:
@@ -85,22 +85,18 @@ def _descend(problem: Problem, key: Array, x: Array, allowance: Array) -> tuple[
         direction = jnp.where(old.merit == unknown, 1e-3 * direction, direction)
         length = 1 / jnp.maximum(jnp.abs(direction).max() / _LONGEST, 1)
         better = _Descent(x, merit, direction * length, jnp.ones_like(length), memory)
-        return _either(merit < old.merit, better, old._replace(length=old.length / 2))
+        return either(merit < old.merit, better, old._replace(length=old.length / 2))
 
     def evaluate_one(spent: Array, carry: tuple[_Descent, tuple[Array, Array]]) -> PyTree:
         descent = step(carry[0])
-        best = _either(descent.merit < carry[1][1], (descent.x, descent.merit), carry[1])
+        best = either(descent.merit < carry[1][1], (descent.x, descent.merit), carry[1])
         moves = (descent.x - descent.length * descent.direction * width != descent.x).any()
         random = Random(key, spent, _STAGE, x.dtype)
         hop = 0.5 * 0.03 ** random.uniform(1) * (2 * random.uniform(len(x)) - 1)
         going = moves & (descent.length > 2.0**-_HALVINGS)
-        return _either(going, descent, starting_at(box.clip(best[0] + hop * box.width))), best
+        return either(going, descent, starting_at(box.clip(best[0] + hop * box.width))), best
 
     return lax.fori_loop(jnp.zeros_like(allowance), allowance, evaluate_one, (starting_at(x), (x, unknown)))[1]
-
-
-def _either(condition: Array, this: PyTree, that: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), this, that)
 
 
 def reserve(job: Job) -> tuple[Job, Numeric]:

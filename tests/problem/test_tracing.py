@@ -1,55 +1,20 @@
 """The user's function is the truth: what is traced, what is called from Python, and what the user is told."""
 
 import contextlib
-import functools
-import itertools
 import math
 import random
 import warnings
-from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
-import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
-from jax.experimental.ode import odeint
 
 import jqpso
-from jqpso._problem.tracing.trace import trace
-from jqpso._problem.variables.layout import Layout
 
-LINE = [(-10, 10)]
-QUICK = {"algorithm": jqpso.qpso(order="synchronous"), "swarm_size": 20, "iterations": 60}
-
-
-def solve(fun, bounds=LINE, says=None, **options):
-    """Minimise, with exactly one warning that matches `says`, or with none."""
-    with warnings.catch_warnings(record=True, action="always") as said:
-        result = jqpso.minimize(fun, bounds, **QUICK | options)
-    assert len(said) == (says is not None), [str(warning.message) for warning in said]
-    for warning in said:
-        assert says in str(warning.message)
-        assert "jqpso.host(fun) silences" in str(warning.message)
-        assert warning.filename == __file__
-    return result
-
-
-def is_real(x):
-    return not isinstance(x, jax.core.Tracer)
-
-
-def guarded(fun, penalty=1e10):
-    def loss(x):
-        try:
-            return fun(x)
-        except Exception:
-            return penalty
-
-    return loss
+from tracing import LINE, QUICK, guarded, is_real, solve
 
 
 def assigns(x):
@@ -176,100 +141,6 @@ def test_a_placeholder_in_the_functions_own_sums_is_explained():
         solve(loss)
 
 
-def test_what_a_function_reads_is_read_as_it_is_now(tmp_path, compilations):
-    matrix, table, array = scipy.sparse.csr_array([[1.0]]), pd.DataFrame({"y": [1.0]}), np.ones(1)
-    funs = [
-        lambda x: jnp.sum((x - np.loadtxt(tmp_path / "data", ndmin=1)) ** 2),
-        lambda x: jnp.sum((x - matrix.toarray()[0]) ** 2),
-        lambda x: jnp.sum((x - table.y.to_numpy()) ** 2),
-        lambda x: jnp.sum((x - jnp.sqrt(array**2)) ** 2 / array),
-    ]
-    for centre in (1.0, 5.0):
-        np.savetxt(tmp_path / "data", [centre])
-        matrix.data[:] = table.loc[0, "y"] = array[:] = centre
-        compilations.clear()
-        assert [solve(fun).x[0] for fun in funs] == pytest.approx([centre] * 4, abs=1e-3)
-    assert not compilations
-
-
-def test_an_array_serves_in_both_precisions_and_may_change_between():
-    data = np.ones(1)
-    for centre, dtype in enumerate(["float64", "float32", "float32", "float64"]):
-        data[:] = centre
-        assert solve(lambda x: jnp.sum((x - data) ** 2), dtype=dtype).x[0] == pytest.approx(centre, abs=1e-3)
-
-
-def test_programs_that_differ_only_deep_inside_do_not_answer_for_each_other():
-    def nested(centre):
-        data = np.array([centre])
-        return jax.jit(lambda x: jnp.sum((x - data) ** 2))
-
-    def with_a_rule(centre):
-        fun = jax.custom_jvp(lambda x: jnp.sum((x - 3) ** 2))
-        fun.defjvp(lambda x, dx: (fun(*x), jnp.sum(2 * (x[0] - centre) * dx[0])))
-        return fun
-
-    assert [solve(nested(centre)).x[0] for centre in (1.0, 5.0)] == pytest.approx([1, 5], abs=1e-3)
-    first, again, other = (trace(with_a_rule(c), (), Layout.flat(1), np.float32).traced.program for c in (3, 3, 4))
-    assert first == again != other
-
-
-class Lazy:
-    @functools.cached_property
-    def data(self):
-        return jnp.arange(3.0) + 1
-
-    def __call__(self, x):
-        return jnp.sum((x[0] - self.data) ** 2)
-
-
-def looks_up(x, settings={}):  # noqa: B006
-    try:
-        centre = settings["centre"]
-    except KeyError:
-        centre = 2
-    return (x[0] - centre) ** 2
-
-
-TIMES = np.linspace(0, 1, 4)
-PURE = {
-    "a cached array": Lazy(),
-    "a guard that never acts": guarded(lambda x: jnp.sum((x - 2) ** 2)),
-    "a guard about a method of JAX's": guarded(lambda x: x.at[0].add(-2)[0] ** 2),
-    "an exception of its own": looks_up,
-    "a traced index": lambda x: jax.lax.fori_loop(0, 1, lambda i, total: total + (x[i] - 2) ** 2, 0.0),
-    "a custom derivative": lambda x: jax.nn.softplus(x[0] - 2) + jax.nn.softplus(2 - x[0]),
-    "a differential equation": lambda x: jnp.sum((odeint(lambda y, t: x[0], 0.0, TIMES) - 2 * TIMES) ** 2),
-    "cancellation": lambda x: 1e6 * (x[0] * x[0] - 4 * x[0] + 4),
-    "no value in a part": lambda x: (x[0] ** 0.5 - 2**0.5) ** 2,
-    "coarse numbers": lambda x: jnp.sum(jnp.cosh((x - 2).astype(jnp.float32) / 3)) + (x[0] - 2) ** 2,
-    "a list of one": lambda x: [(x[0] - 2) ** 2],
-}
-
-
-@pytest.mark.parametrize("fun", PURE.values(), ids=PURE)
-def test_a_pure_function_is_compiled_without_a_word(fun):
-    calls = itertools.count()
-    assert solve(lambda x: (next(calls), fun(x))[1]).x[0] == pytest.approx(2, abs=1e-2)
-    assert next(calls) < 20
-
-
-def test_another_threads_random_numbers_are_not_the_functions():
-    def loss(x):
-        with ThreadPoolExecutor(1) as other:
-            other.submit(random.random)
-        return (x[0] - 2) ** 2
-
-    assert solve(loss).x[0] == pytest.approx(2, abs=1e-3)
-
-
-def test_a_short_loop_compiles_nothing_the_second_time(compilations):
-    for _ in range(2):
-        compilations.clear()
-        solve(lambda x: jax.lax.scan(lambda y, t: (y + (x[0] - t) ** 2, None), 0.0, TIMES)[0])
-    assert not compilations
-
-
 def test_a_result_at_a_cliff_is_on_its_low_side(x64):
     def loss(x):
         return jnp.where(x[0] / 3 + x[0] * x[0] * 0.7 > 1.3, 1e9, -x[0])
@@ -277,32 +148,6 @@ def test_a_result_at_a_cliff_is_on_its_low_side(x64):
     result = solve(loss, [(0, 10)], runs=32, iterations=300)
     np.testing.assert_allclose([loss(x) for x in result.x], result.fun, rtol=1e-12)
     np.testing.assert_allclose(result.x[:, 0], np.roots([0.7, 1 / 3, -1.3]).max())
-
-
-@pytest.mark.parametrize(
-    "fun",
-    [
-        lambda x: x[0] + x[2],
-        lambda x: jnp.exp(x)[2],
-        lambda x: jnp.exp(x)[-3],
-        lambda x: jnp.exp(x)[np.array([0, 2])].sum(),
-        lambda x: sum(x[i] for i in jnp.arange(3)),
-    ],
-)
-def test_an_index_past_the_end_is_an_error(fun):
-    with pytest.raises(IndexError, match="out of bounds"):
-        solve(fun, LINE * 2)
-
-
-def test_a_clash_of_precisions_says_what_to_change():
-    start = jnp.ones(())
-
-    def loss(x):
-        return (jax.lax.scan(lambda y, _: (y * x[0], None), start, length=3)[0] - 8) ** 2
-
-    with pytest.raises(TypeError, match="dtype='float32'"):
-        solve(loss)
-    assert solve(loss, dtype="float32").x[0] == pytest.approx(2, abs=1e-3)
 
 
 def test_inside_jit_a_hidden_failure_is_an_error():
@@ -376,12 +221,3 @@ def test_fun_is_the_function_at_x_or_the_user_is_told(step, guard, state, in_arg
         else:
             assert result.fun == pytest.approx(loss(result.x, *args), rel=1e-9, abs=1e-11)
             assert not said or step != "plain" or state == "log"
-
-
-@pytest.mark.parametrize("scale", [1e-9, 1.0, 1e3, 1e6, 1e18])
-def test_a_users_sines_and_their_slopes_stay_within_two_ulps(x64, scale):
-    x = np.append(np.random.default_rng(0).uniform(-scale, scale, 9_998), [0, np.pi])
-    traced = trace(lambda x: (jnp.sin(x), jax.jit(lambda x: jnp.cos(x))(x)), (), Layout.flat(len(x)), np.float64).traced
-    assert str(jax.make_jaxpr(traced)(x)).count("jqpso_") == 2
-    values, slopes = jax.jit(lambda x: jax.jvp(traced, (x,), (np.ones(len(x)),)))(x)
-    np.testing.assert_array_max_ulp([*values, *slopes], [np.sin(x), np.cos(x), np.cos(x), -np.sin(x)], maxulp=2)

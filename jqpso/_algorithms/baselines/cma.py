@@ -150,11 +150,8 @@ class Covariance(Move):
         """Eqs. 41 to 47. Also return the best and the median value of the generation."""
         n, r = state.dim, self._rates(state)
         z, rank_mu, marks = self._recombined(state, m["A"], r)
-        y, age, expected = (
-            transform(m["A"], z[None])[0],
-            m["age"] + 1,
-            math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2)),
-        )
+        y, age = transform(m["A"], z[None])[0], m["age"] + 1
+        expected = math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2))  # length of a normal vector
 
         p_sigma = (1 - r.c_sigma)[None] * m["p_sigma"] + jnp.sqrt(r.c_sigma * (2 - r.c_sigma) * r.mu_eff)[None] * z
         length = jnp.sqrt(total(p_sigma**2, 0))
@@ -169,15 +166,8 @@ class Covariance(Move):
         deviation = jnp.sqrt(total(C * identity(n, sigma), 0)) * m["scale"]
         sigma = jnp.minimum(sigma, least(jnp.where(deviation > 0, box.width / (3 * deviation), jnp.inf), 0))
         mean = m["mean"] + m["sigma"][None] * m["scale"] * y
-        return m | {
-            "mean": mean,
-            "sigma": sigma,
-            "C": C,
-            "A": cholesky(C),
-            "p_sigma": p_sigma,
-            "p_c": p_c,
-            "age": age,
-        }, marks
+        learnt = {"mean": mean, "sigma": sigma, "C": C, "A": cholesky(C), "p_sigma": p_sigma, "p_c": p_c}
+        return m | learnt | {"age": age}, marks
 
     def _watched(self, state: State, m: PyTree, marks: Array) -> tuple[PyTree, Array]:
         """Appendix B.3's reasons to restart, in constant memory, and relative to the values' own size."""

@@ -5,7 +5,7 @@ import contextlib
 import dataclasses
 import functools
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -27,26 +27,23 @@ from jqpso._sweep.store.results import STUDIES, Settings
 
 MAX_RUNS = 10**9
 _FEW_CELLS = 5000  # are made in about a second
+_Checked = pydantic.BeforeValidator
 SpecLike = str | os.PathLike[str] | Mapping[str, object]
-
-
-def _checked(check: Callable[[object], object]) -> pydantic.BeforeValidator:
-    return pydantic.BeforeValidator(lambda value: check(value))
 
 
 class Header(pydantic.BaseModel, extra="forbid"):
     """The top level of a spec."""
 
     title: str = ""
-    study: Annotated[str | None, _checked(lambda name: resolve("study", name, STUDIES))] = None
-    runs: Annotated[int, _checked(functools.partial(count, "runs"))] = 30
-    seed: Annotated[int, _checked(lambda seed: count("seed", seed, 0, 2**64 - 1))] = 0
-    dtype: Annotated[str, _checked(lambda dtype: as_dtype(spelt(dtype, ("float32", "float64"))).name)] = "float64"
-    history: Annotated[Any, _checked(lambda n: n if isinstance(n, bool) else count("history", n))] = None
+    study: Annotated[str | None, _Checked(lambda name: resolve("study", name, STUDIES))] = None
+    runs: Annotated[int, _Checked(functools.partial(count, "runs"))] = 30
+    seed: Annotated[int, _Checked(lambda seed: count("seed", seed, 0, 2**64 - 1))] = 0
+    dtype: Annotated[str, _Checked(lambda dtype: as_dtype(spelt(dtype, ("float32", "float64"))).name)] = "float64"
+    history: Annotated[Any, _Checked(lambda n: n if isinstance(n, bool) else count("history", n))] = None
     diversity: pydantic.StrictBool = False
     targets: pydantic.StrictBool = False
     control: pydantic.StrictStr | None = None
-    grid: Annotated[list[dict[Any, Any]], _checked(lambda grid: [grid] if isinstance(grid, Mapping) else grid)]
+    grid: Annotated[list[dict[Any, Any]], _Checked(lambda grid: [grid] if isinstance(grid, Mapping) else grid)]
 
 
 @dataclasses.dataclass

@@ -103,6 +103,7 @@ def local_modules(function: Function) -> list[types.ModuleType]:
 
 
 def innermost(function: Function) -> Any:
+    """Return a function without the `host` marks, partial arguments and decorators about it."""
     while isinstance(function, Host | functools.partial):
         function = function.fun if isinstance(function, Host) else function.func
     return inspect.unwrap(function)
