@@ -1,7 +1,8 @@
 """Racing beside random search, each with a tenth of the runs of a fine grid, over ten seeds.
 
 The grid has 20 × 20 settings with 10 runs on each of two problems. Each winner is then run beside all the grid's
-settings, 32 times a problem on another seed, and is placed among them by its mean rank.
+settings, 256 times a problem on another seed, and is placed among them by its mean rank. The best settings differ so
+little that fewer runs would place a winner mostly by chance.
 
 python scripts/tuning.py
 """
@@ -49,7 +50,7 @@ if __name__ == "__main__":
         axes = (np.linspace(*ends, SIDE).tolist() for ends in space.values())
         fine = [dict(zip(space, values, strict=True)) for values in itertools.product(*axes)]
         winners = [search(grid, space, seed) for search in (raced, at_random) for seed in SEEDS]
-        ranks = mean_ranks(grid, fine + winners, 32, seed=1000)
+        ranks = mean_ranks(grid, fine + winners, 256, seed=1000)
         places = 1 + (ranks[: len(fine), None] < ranks[len(fine) :]).sum(0).reshape(2, -1)
         for search, own in zip(("racing", "random"), places, strict=True):
             print(
