@@ -5,10 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jqpso._core.box import Box
 from jqpso._core.node import Node
 from jqpso._core.types import Numeric
 
 THOROUGH = 4  # the votes of a swarm or a cloud; a descent has one
+_LONG = 0.1  # a move, as a share of the box
 
 
 class End(NamedTuple):
@@ -33,7 +35,7 @@ class Ends(Node):
     Attributes:
         fun: The lowest value at which a search has ended.
         slack: How close another must be to agree with it.
-        agreeing: The votes of those that did.
+        agreeing: The votes of those that did, or −∞ if that value is a plateau's.
     """
 
     fun: Array
@@ -53,6 +55,16 @@ class Ends(Node):
             slack=jnp.where(is_lower | agrees, slack, self.slack),
             agreeing=jnp.where(agrees, self.agreeing + votes, jnp.where(is_lower, votes, self.agreeing)),
         )
+
+    def unless_level(self, moves: Array, rises: Array, box: Box) -> "Ends":
+        """Refuse votes for the best value if one of `moves [n, dim, *batch]`, a long one of one variable, kept it.
+
+        The best point is then on a plateau in that variable, where all starts agree and none has seen its effect.
+        """
+        cell = jnp.where(box.lower % 1 == 0.5, 1, 0)  # an integer's, whose walls are at halves
+        is_long = (jnp.abs(moves) > jnp.maximum(_LONG * box.width, cell)[None]).any(1)
+        is_level = is_long & ((moves != 0).sum(1) == 1) & (jnp.abs(rises) <= self.slack[None])
+        return self.replace(agreeing=jnp.where(is_level.any(0), -jnp.inf, self.agreeing))
 
     def agree(self, best_fun: Array, votes: Numeric) -> Array:
         """Whether so many votes are for the run's best value."""

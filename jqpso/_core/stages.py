@@ -159,6 +159,9 @@ class Stages(Node):
             state = state.replace(**self._searched(stage, cursor, values, wanted.any(0)))
             return cursor.replace(state=state.with_best(*lowest(points, values)), index=cursor.index + 1)
         if block is None:
+            if state.ends is not None:
+                rises, moves = values - state.best_fun[None], points - state.best_x[None]
+                state = state.replace(ends=state.ends.unless_level(moves, rises, self.box))
             return cursor.replace(state=self._part(stage).accept(state, points, values))
         if stage == MOVE:
             known = values if block.position_fun is None else jnp.where(wanted, values, block.position_fun)

@@ -15,6 +15,10 @@ if TYPE_CHECKING:
 _UNUSED = ("jac", "hess", "hessp", "tol")
 
 
+def _nearest(x: float, low: float | None, high: float | None) -> float:
+    return np.clip(x, -np.inf if low is None else low, high)
+
+
 def scipy_method(
     fun: Function,
     x0: np.ndarray,
@@ -39,7 +43,7 @@ def scipy_method(
     elif hasattr(bounds, "lb"):
         bounds = list(zip(*np.broadcast_arrays(bounds.lb, bounds.ub, x0)[:2], strict=True))
     if len(bounds := list(bounds)) == len(x0):  # as SciPy's own methods do, start from the nearest point of the box
-        x0 = np.array([np.clip(x, *pair) if np.ndim(pair) else x for x, pair in zip(x0, bounds, strict=True)])
+        x0 = np.array([_nearest(x, *pair) if np.shape(pair) == (2,) else x for x, pair in zip(x0, bounds, strict=True)])
     if callback is not None and set(inspect.signature(callback).parameters) != {"intermediate_result"}:
         options["callback"] = lambda result: callback(result.x)
     else:

@@ -38,6 +38,38 @@ def test_a_plateau_or_a_local_pit_is_no_agreement(scale, offset):
         assert np.abs(result.x - 3).max() < 0.01
 
 
+@pytest.mark.parametrize(
+    ("kind", "truth", "bounds"),
+    [(0, (3, 4), [(0, 10), (-1e3, 1e3)]), (1, (2e6, 0.7), [(0, 1e12)] * 2), (2, (3, 4e-9), [(0, 10), (0, 1)])],
+    ids=["a peak", "a logistic curve", "a decay"],
+)
+def test_a_fit_does_not_stop_where_a_parameter_has_no_effect(kind, truth, bounds):
+    t = np.linspace(0, 10, 40)
+
+    def loss(x, kind, truth):
+        def model(a, b):
+            return a * jnp.stack([jnp.exp(-((t - b) ** 2)), 1 / (1 + jnp.exp((5 - t) * b)), jnp.exp(-1e8 * t * b)])
+
+        return jnp.sum(((model(*x) - model(*truth))[kind] / truth[0]) ** 2)
+
+    result = jqpso.minimize(loss, bounds, (np.array(kind), np.array(truth, float)), runs=32)
+    assert np.all((result.fun < 1e-8) | (result.nfev == 20_000))
+    assert np.median(result.fun) < 1e-8
+
+
+@pytest.mark.parametrize(
+    ("fun", "integrality"),
+    [
+        (lambda x: (x[0] - 1) ** 2 + (x[1] - 0.5) ** 2, [True, False]),
+        (lambda x: (abs(x[0] - 0.5) - 0.3) ** 2 + (x[1] - 0.5) ** 2, None),
+    ],
+)
+def test_neither_an_integers_step_nor_twin_minima_pass_for_a_plateau(fun, integrality):
+    result = jqpso.minimize(jqpso.host(fun), [(0, 1)] * 2, integrality=integrality)
+    assert result.fun < 1e-12
+    assert result.nfev < 5000
+
+
 def test_under_constraints_it_stops_by_itself_too():
     def solve(most):
         return jqpso.minimize(lambda x: jnp.sum((x - 1) ** 2), SQUARE, constraints=lambda x: x.sum() - most)

@@ -3,7 +3,6 @@
 import collections
 import contextlib
 import dataclasses
-import functools
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -36,7 +35,7 @@ class Header(pydantic.BaseModel, extra="forbid"):
 
     title: str = ""
     study: Annotated[str | None, _Checked(lambda name: resolve("study", name, STUDIES))] = None
-    runs: Annotated[int, _Checked(functools.partial(count, "runs"))] = 30
+    runs: Annotated[int, _Checked(lambda runs: count("runs", runs))] = 30
     seed: Annotated[int, _Checked(lambda seed: count("seed", seed, 0, 2**64 - 1))] = 0
     dtype: Annotated[str, _Checked(lambda dtype: as_dtype(spelt(dtype, ("float32", "float64"))).name)] = "float64"
     history: Annotated[Any, _Checked(lambda n: n if isinstance(n, bool) else count("history", n))] = None
