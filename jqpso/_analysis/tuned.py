@@ -63,6 +63,8 @@ class Tuned:
             verdict += (
                 f" That is no fair test: it spends {ours / theirs:.3g} times their evaluations. Set max_evaluations."
             )
+        if failed := (table["fun"][: len(gaps)] == np.inf).sum():
+            verdict += f" {failed} of the winner's {len(gaps)} runs saw no finite value: check the objective."
         columns = zip([*facts["best"], "runs", "score"], zip(*facts["candidates"], strict=True), strict=True)
         candidates = pl.DataFrame([pl.Series(name, values, strict=False) for name, values in columns])
         candidates = candidates.sort("runs", "score", descending=[True, False], maintain_order=True)

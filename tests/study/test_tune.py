@@ -95,6 +95,12 @@ def test_the_verdict_is_honest_and_rests_on_fresh_seeds(tmp_path, without_report
     assert not set(raced["fun"]) & set(confirmed["fun"])
 
 
+def test_the_verdict_owns_up_to_runs_without_a_value():
+    tuned = jqpso.tune(spec(function=lambda x: np.nan * x.sum(), lower=-1, upper=1, **ALPHA), budget=60)
+    assert not tuned.is_better
+    assert "8 of the winner's 8 runs saw no finite value" in tuned.verdict
+
+
 def variant(pull, **options):
     return jqpso.qpso(alpha=pull, **options)
 
