@@ -75,6 +75,18 @@ def test_an_edit_redoes_the_variants_runs_and_no_others(study, tmp_path):
     assert_frame_equal(after, study(0.5, "fresh"))
 
 
+@pytest.mark.parametrize("module", ["edited_variant", "edited_package.variant"])
+def test_a_helper_is_read_as_it_is_now_within_one_process(tmp_path, monkeypatch, without_report, module):
+    for place, end in (("one", 0.3), ("one", 0.6), ("another", 0.4)):
+        file, helper = tmp_path / place / f"{module.replace('.', '/')}.py", module.replace(".", "_") + "_helper"
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_text(f"import jqpso, {helper} as helper\nbuild = lambda: jqpso.qpso(alpha_end=helper.END)\n")
+        (tmp_path / place / f"{helper}.py").write_text(f"END = {end}\n")
+        monkeypatch.chdir(tmp_path / place)
+        runs = jqpso.sweep(spec(algorithm=f"{module}:build"), "out")
+        assert runs["fun"].to_list() == jqpso.sweep(spec(alpha_end=end))["fun"].to_list()
+
+
 def test_a_stored_sweep_reports_without_the_module(study, tmp_path):
     study("[0.1, 0.5]")
     (tmp_path / "my_variant.py").unlink()

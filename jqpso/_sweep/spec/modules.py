@@ -15,7 +15,8 @@ from jqpso._core.types import Function
 from jqpso._origins import origin
 from jqpso._problem.hosting import Host
 
-_loaded: dict[str, tuple[Path, bytes]] = {}  # the modules that were run from a spec's folder, with their text
+# The user's modules that specs have imported: the folders that were searched, the file, and its text.
+_loaded: dict[str, tuple[list[Path], Path, bytes]] = {}
 
 
 def imported(key: str, given: str, folders: list[Path]) -> tuple[str, Any]:
@@ -38,44 +39,58 @@ def imported(key: str, given: str, folders: list[Path]) -> tuple[str, Any]:
 
 
 def _import(name: str, folders: list[Path]) -> types.ModuleType:
-    """Import a module. One beside the spec is run again if it has been edited since."""
-    with _on_path(folders):
-        for file in (folder / f"{name}.py" for folder in folders):
-            if not file.is_file():
-                continue
-            source, known = (file.resolve(), file.read_bytes()), sys.modules.get(name)
-            if known is not None and _loaded.get(name, source) == source and _file(known) == source[0]:
-                return known
-            module = types.ModuleType(name)
-            module.__file__ = str(source[0])
-            if known is None or is_local(known):
-                sys.modules[name] = module
-            try:
-                exec(compile(source[1], source[0], "exec"), vars(module))
-            except BaseException:
-                if sys.modules.get(name) is module:
-                    del sys.modules[name]
-                raise
-            _loaded[name] = source
-            return module
-        importlib.invalidate_caches()
-        return importlib.import_module(name)
+    """Import a module. One beside the spec is run afresh, even if a module from elsewhere has had its name."""
+    _forget_stale(folders)
+    with _importing_from(folders):
+        beside = (folder / f"{name}.py" for folder in folders)
+        if (file := next((file.resolve() for file in beside if file.is_file()), None)) is None:
+            return importlib.import_module(name)
+        if (known := sys.modules.get(name)) is not None and _file(known) == file:
+            return known
+        module = types.ModuleType(name)
+        module.__file__ = str(file)
+        if known is None or is_local(known):
+            sys.modules[name] = module
+        try:
+            exec(compile(file.read_bytes(), file, "exec"), vars(module))
+        except BaseException:
+            if sys.modules.get(name) is module:
+                del sys.modules[name]
+            raise
+        return module
+
+
+def _forget_stale(folders: list[Path]) -> None:
+    """Have all modules of some folders run again, if one has been edited, or came from other folders."""
+    tops = {name: name.partition(".")[0] for name in _loaded}
+    own = [n for n, top in tops.items() if any((f / top).is_dir() or (f / f"{top}.py").is_file() for f in folders)]
+    records = (_loaded[name] for name in own)
+    if any(source != folders or not file.is_file() or file.read_bytes() != text for source, file, text in records):
+        for name in own:
+            del _loaded[name]
+            sys.modules.pop(name, None)
 
 
 @contextlib.contextmanager
-def _on_path(folders: list[Path]) -> Iterator[None]:
-    added = list(map(str, folders))
-    sys.path[:0] = added
+def _importing_from(folders: list[Path]) -> Iterator[None]:
+    """Put some folders on Python's path, and note the user's modules that are imported meanwhile."""
+    added, before, writes_no_bytecode = list(map(str, folders)), dict(sys.modules), sys.dont_write_bytecode
+    sys.path[:0], sys.dont_write_bytecode = added, True  # cached bytecode would hide an edit within its second
+    importlib.invalidate_caches()
     try:
         yield
     finally:
+        sys.dont_write_bytecode = writes_no_bytecode
         for folder in added:
             sys.path.remove(folder)
+        for name, module in list(sys.modules.items()):
+            if module is not before.get(name) and is_local(module) and (file := _file(module)) and file.is_file():
+                _loaded[name] = (folders, file, file.read_bytes())
 
 
 def _file(module: types.ModuleType) -> Path | None:
     file = getattr(module, "__file__", None)
-    return None if file is None else Path(file).resolve()
+    return Path(file).resolve() if isinstance(file, str) else None
 
 
 def is_local(module: types.ModuleType) -> bool:
