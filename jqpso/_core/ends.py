@@ -56,13 +56,14 @@ class Ends(Node):
             agreeing=jnp.where(agrees, self.agreeing + votes, jnp.where(is_lower, votes, self.agreeing)),
         )
 
-    def unless_level(self, moves: Array, rises: Array, box: Box) -> "Ends":
+    def unless_level(self, moves: Array, rises: Array, box: Box, grain: Array | None) -> "Ends":
         """Refuse votes for the best value if one of `moves [n, dim, *batch]`, a long one of one variable, kept it.
 
         The best point is then on a plateau in that variable, where all starts agree and none has seen its effect.
+        A move within an integer's `grain` is never long, since it may round to the same value.
         """
-        cell = jnp.where(box.lower % 1 == 0.5, 1, 0)  # an integer's, whose walls are at halves
-        is_long = (jnp.abs(moves) > jnp.maximum(_LONG * box.width, cell)[None]).any(1)
+        long = _LONG * box.width if grain is None else jnp.maximum(_LONG * box.width, grain)
+        is_long = (jnp.abs(moves) > long[None]).any(1)
         is_level = is_long & ((moves != 0).sum(1) == 1) & (jnp.abs(rises) <= self.slack[None])
         return self.replace(agreeing=jnp.where(is_level.any(0), -jnp.inf, self.agreeing))
 

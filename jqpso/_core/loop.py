@@ -72,8 +72,8 @@ def stages_of(algorithm: Algorithm, problem: Problem, capacity: int, batch: tupl
         leaf = jnp.asarray(leaf, dtype)
         return leaf.reshape(leaf.shape + (1,) * (1 + len(batch) - leaf.ndim))
 
-    box, init_box = jax.tree.map(bound, (problem.box, problem.init_box))
-    return Stages(jax.tree.map(number, algorithm), box, init_box, algorithm.block_size(capacity))
+    box, init_box, grain = jax.tree.map(bound, (problem.box, problem.init_box, problem.fun.rounded()))
+    return Stages(jax.tree.map(number, algorithm), box, init_box, grain, algorithm.block_size(capacity))
 
 
 def scatter(stages: Stages, start: Start) -> State:

@@ -11,7 +11,7 @@ from jax import Array
 from jqpso._core.box import Box
 from jqpso._core.node import Node, is_traced, static
 from jqpso._core.numerics.random import Random
-from jqpso._core.types import Function, PyTree
+from jqpso._core.types import ArrayLike, Function, PyTree
 
 
 class Objective(Node):
@@ -28,6 +28,10 @@ class Objective(Node):
     def merit(self, values: Array, violation: Array | None) -> Array:
         """Turn Python's values at the screened points into what `values` would have returned."""
         return values
+
+    def rounded(self) -> ArrayLike | None:
+        """Return `[dim]` which variables it rounds to integers, or None."""
+        return None
 
 
 class _ByIdentity:

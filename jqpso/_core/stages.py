@@ -61,11 +61,16 @@ class Cursor(Node):
 
 
 class Stages(Node):
-    """An algorithm at work in a box. The numbers of both are scalars, or have the batch axes last."""
+    """An algorithm at work in a box. The numbers of both are scalars, or have the batch axes last.
+
+    Attributes:
+        grain: `[dim, *batch]` 1 for a variable that is rounded to integers and 0 for another, or None if none is.
+    """
 
     algorithm: Algorithm
     box: Box
     init_box: Box
+    grain: Array | None
     block_size: int = static()
 
     @property
@@ -161,7 +166,7 @@ class Stages(Node):
         if block is None:
             if state.ends is not None:
                 rises, moves = values - state.best_fun[None], points - state.best_x[None]
-                state = state.replace(ends=state.ends.unless_level(moves, rises, self.box))
+                state = state.replace(ends=state.ends.unless_level(moves, rises, self.box, self.grain))
             return cursor.replace(state=self._part(stage).accept(state, points, values))
         if stage == MOVE:
             known = values if block.position_fun is None else jnp.where(wanted, values, block.position_fun)

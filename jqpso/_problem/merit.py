@@ -112,6 +112,9 @@ class Merit(Objective):
         """Whether the objective may see other points than the swarm does."""
         return self.integer is not None or self.constraints is not None
 
+    def rounded(self) -> ArrayLike | None:
+        return self.integer
+
     def decode(self, x: Array) -> Array:
         """Round one point's integer variables, and project it onto the equality constraints."""
         assert self.box is not None

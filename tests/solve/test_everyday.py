@@ -57,6 +57,13 @@ def test_a_fit_does_not_stop_where_a_parameter_has_no_effect(kind, truth, bounds
     assert np.median(result.fun) < 1e-8
 
 
+@pytest.mark.parametrize("integrality", [None, [True, False]])
+def test_a_plateau_is_seen_wherever_its_bounds_lie(integrality):
+    for bounds in [(0, 1), (0.5, 1.5), (-0.5, 0.5), (2.5, 2.6)]:
+        result = jqpso.minimize(lambda x: (x[0] - 3) ** 2, [(0, 10), bounds], integrality=integrality)
+        assert result.nfev == 20_000
+
+
 @pytest.mark.parametrize(
     ("fun", "integrality"),
     [
