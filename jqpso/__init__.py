@@ -7,7 +7,9 @@ kernel under your own `jit` and `vmap`.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from jqpso import _forks  # noqa: F401  It must be there before a fork, to notice it.
+
+__version__ = "0.2.0"
 
 if TYPE_CHECKING:
     from jqpso import functions, parts

@@ -33,6 +33,7 @@ def rerun(folder: Path) -> None:
 
 def compile_only() -> None:
     """Time the studies' tracing and compilation alone, on all cores."""
+    from jqpso._engine.compiler import Compiler
     from jqpso._engine.threads import in_parallel
     from jqpso._engine.tile import Tile
     from jqpso._sweep.local import Local
@@ -45,7 +46,9 @@ def compile_only() -> None:
         plan.fit(machine.hardware())
     jobs = [plan.jobs.tile_job(next(shape.tiles({}))) for plan in plans for shape in plan.shapes]
     started = time.perf_counter()
-    shapes = sum(1 for _ in in_parallel(lambda job, device, _: Tile(job, device).wait(), jobs, machine.slots))
+    shapes = sum(
+        1 for _ in in_parallel(lambda job, device, _: Tile(job, device, Compiler()).wait(), jobs, machine.slots)
+    )
     print(f"{shapes} shapes in {time.perf_counter() - started:.0f} s")
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import jax.numpy as jnp
 
 import jqpso
+from jqpso._engine import compiler
 
 ROOT = Path(__file__).parents[1]
 ALGORITHMS = [name for name in jqpso.__all__ if "pso" in name]
@@ -28,6 +29,12 @@ def spec(runs=3, **grid):
     """A small sweep. Most tests keep its shape, and so share one compilation."""
     usual = {"algorithm": "qpso", "function": "sphere", "dim": 3, "swarm_size": 8, "iterations": 20}
     return {"runs": runs, "grid": [{key: value for key, value in (usual | grid).items() if value is not None}]}
+
+
+def forget_kernels(monkeypatch):
+    """Start without the kernels in memory, as a new process would."""
+    for name in ("_by_program", "_by_request"):
+        monkeypatch.setattr(compiler, name, compiler._Recent())
 
 
 def execute(*arguments, cwd=None, env=None, **options):

@@ -27,6 +27,8 @@ class Entry:
         values: `[run]` Errors if the comparison is of those, or else final values.
         cells: One, or one for each instance of a suite's function.
         places: `[run]` Where the runs stand in `Results.runs`.
+        streams: `[run]` Numbers that are equal for runs, on any problem, that drew the same random numbers. None if
+            no two did.
     """
 
     method: str
@@ -35,6 +37,17 @@ class Entry:
     values: np.ndarray
     cells: list[str] = dataclasses.field(default_factory=list)
     places: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0, int))
+    streams: np.ndarray | None = None
+
+    @property
+    def independent_runs(self) -> int:
+        """How many random streams its runs come from."""
+        return len(self.runs if self.streams is None else np.unique(self.streams))
+
+    @property
+    def shares_streams(self) -> bool:
+        """Whether some of its runs, on different instances, are not independent."""
+        return self.independent_runs < len(self.runs)
 
 
 @dataclasses.dataclass
@@ -129,6 +142,10 @@ def comparisons_of(results: Results, runs: pl.DataFrame) -> list[Comparison]:
     # A study's tables are its paper's, which hold final values.
     of_errors = [not results.manifest["study"] and results.optima[own[0][0]["cell"]] is not None for _, own in problems]
     every = [(own, errors) for (_, methods), errors in zip(problems, of_errors, strict=True) for own in methods]
+    seeds = {seed: i for i, seed in enumerate(dict.fromkeys(record["seed"] for record in results.records.values()))}
+    by_cell = pl.DataFrame(
+        {"cell": list(results.records), "seed": [seeds[r["seed"]] for r in results.records.values()]}
+    )
     owners = pl.DataFrame(
         [
             (cell["cell"], i, cell["instance"], errors, TARGETS[-1] if suite_of(cell["function"]) else -np.inf)
@@ -138,16 +155,20 @@ def comparisons_of(results: Results, runs: pl.DataFrame) -> list[Comparison]:
         {"cell": pl.String, "entry": pl.Int64, "instance": pl.Int64, "errors": pl.Boolean, "floor": pl.Float64},
         orient="row",
     )
-    runs = runs.with_row_index("place").join(owners, on="cell").sort("entry", "instance", "run")
+    runs = (
+        runs.with_row_index("place").join(owners, on="cell").join(by_cell, on="cell").sort("entry", "instance", "run")
+    )
     error = pl.when(pl.col("error") < pl.col("floor")).then(0.0).otherwise("error")
     runs = runs.with_columns(
-        value=pl.when("errors").then(error).otherwise("fun"), pair=pl.col("instance") * 2**31 + pl.col("run")
+        value=pl.when("errors").then(error).otherwise("fun"),
+        pair=pl.col("instance") * 2**31 + pl.col("run"),
+        stream=pl.col("seed") * 2**31 + pl.col("run"),
     )
     rows = runs.group_by("entry", maintain_order=True).agg(
         runs=pl.len(), nfev=pl.col("nfev").mean(), **statistics_of("value")
     )
     ends = np.cumsum(rows["runs"].to_numpy())[:-1]
-    arrays = (np.split(runs[column].to_numpy(), ends) for column in ("pair", "value", "place"))
+    arrays = (np.split(runs[column].to_numpy(), ends) for column in ("pair", "value", "place", "stream"))
     entries = (
         Entry(
             own[0]["method"],
@@ -156,8 +177,11 @@ def comparisons_of(results: Results, runs: pl.DataFrame) -> list[Comparison]:
             values,
             [c["cell"] for c in own],
             places,
+            streams,
         )
-        for (own, _), row, pairs, values, places in zip(every, rows.iter_rows(named=True), *arrays, strict=True)
+        for (own, _), row, pairs, values, places, streams in zip(
+            every, rows.iter_rows(named=True), *arrays, strict=True
+        )
     )
     return [
         Comparison(

@@ -56,13 +56,25 @@ def signed_rank(gaps: np.ndarray) -> tuple[float, float]:
     return min(float(p), 1.0), float(2 * positive / whole - 1)
 
 
+def signed_rank_of_clusters(gaps: np.ndarray, clusters: np.ndarray) -> tuple[float, float]:
+    """Like `signed_rank`, where only differences in different `clusters` are independent.
+
+    Each cluster's signed ranks are summed, and those sums are tested. Without clusters of two, that is the usual test.
+    """
+    p, effect = signed_rank(gaps)
+    numbers, cluster = np.unique(clusters[gaps != 0], return_inverse=True)
+    if len(numbers) == len(gaps := gaps[gaps != 0]):
+        return p, effect
+    return signed_rank(np.bincount(cluster, np.sign(gaps) * midranks(np.abs(gaps))))[0], effect
+
+
 def friedman(ranks: np.ndarray) -> float:
     """Return the p-value of Friedman's test on `ranks [problem, method]`, by shuffling each problem's ranks.
 
     The usual χ² approximation needs many problems and methods. The shuffles are seeded.
     """
     shuffles = int(np.clip(_SHUFFLED_RANKS // ranks.size, 199, 9999))
-    rng, seen, at_least = np.random.default_rng(0), (ranks.sum(0) ** 2).sum(), 1
+    rng, seen, at_least = np.random.default_rng(0), (ranks.sum(0) ** 2).sum() * (1 - 1e-12), 1
     for some in np.array_split(range(shuffles), 1 + shuffles * ranks.size // 10**6):
         sums = rng.permuted(np.broadcast_to(ranks, (len(some), *ranks.shape)), axis=2).sum(1)
         at_least += ((sums**2).sum(1) >= seen).sum()

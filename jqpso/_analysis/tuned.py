@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from jqpso._analysis.comparisons import FAIR
-from jqpso._analysis.statistics import LEVEL, midranks, signed_rank
+from jqpso._analysis.statistics import LEVEL, midranks, signed_rank_of_clusters
 from jqpso._sweep.store.results import Results
 
 CONFIRMATION = "confirmation"  # the subfolder
@@ -44,11 +44,12 @@ class Tuned:
         runs = Results(race.folder / CONFIRMATION)
         table = runs.runs("fun", "nfev").with_columns(pl.col("fun").fill_nan(np.inf))
         cells = table.partition_by("cell", maintain_order=True)  # the winner's, and then the defaults' in that order
-        gaps = []
+        gaps, streams = [], []
         for tuned, usual in zip(cells[: len(cells) // 2], cells[len(cells) // 2 :], strict=True):
             ours, theirs = midranks(np.concatenate([tuned["fun"], usual["fun"]])).reshape(2, -1) / len(tuned)
             gaps += list(theirs - ours)
-        p, effect = signed_rank(np.round(gaps, 12))
+            streams += [f"{runs.records[cell]['seed']} {run}" for cell, run in tuned.select("cell", "run").iter_rows()]
+        p, effect = signed_rank_of_clusters(np.round(gaps, 12), np.array(streams))
         word = (
             "not significantly different from"
             if p >= LEVEL
@@ -58,6 +59,8 @@ class Tuned:
             f"The winner is {word} the defaults: on fresh seeds it wins {np.greater(gaps, 0).sum()} and loses "
             f"{np.less(gaps, 0).sum()} of {len(gaps)} paired runs (p = {p:.2g})."
         )
+        if (independent := len(set(streams))) < len(streams):
+            verdict += f" Its problems share their random streams, so the test counts {independent} streams, not runs."
         ours, theirs = table["nfev"].to_numpy().reshape(2, -1).sum(1)
         if max(ours, theirs) > FAIR * min(ours, theirs):
             verdict += (

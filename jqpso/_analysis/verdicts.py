@@ -1,17 +1,27 @@
 """Which methods are ahead: on each problem, and over all of them.
 
-Runs of equal index and instance share a random stream, so the tests are paired.
+Runs of equal index and instance share a random stream, so the tests are paired. Where runs on other instances or
+problems share it too, they are not independent, and a test counts streams.
 """
 
 import collections
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from jqpso._analysis.comparisons import Comparison, Entry
-from jqpso._analysis.statistics import LEVEL, critical_difference, friedman, holm, midranks, signed_rank
+from jqpso._analysis.statistics import (
+    LEVEL,
+    critical_difference,
+    friedman,
+    holm,
+    midranks,
+    signed_rank,
+    signed_rank_of_clusters,
+)
 
 OUTCOMES = ("win", "tie", "loss")
 
@@ -30,11 +40,13 @@ class Test(NamedTuple):
     nfev_ratio: float
 
 
-def _differences(first: Entry, second: Entry) -> np.ndarray:
-    """Return second minus first for the runs that both have. Two failed runs are a tie."""
+def _differences(first: Entry, second: Entry) -> tuple[np.ndarray, np.ndarray]:
+    """Return second minus first for the runs that both have, and the stream of each. Two failed runs are a tie."""
     _, i, j = np.intersect1d(first.runs, second.runs, assume_unique=True, return_indices=True)
+    streams = second.streams[j] if second.streams is not None and second.shares_streams else i
+    streams = first.streams[i] if first.streams is not None and first.shares_streams else streams
     with np.errstate(invalid="ignore", over="ignore"):
-        return np.nan_to_num(second.values[j] - first.values[i], nan=0.0)
+        return np.nan_to_num(second.values[j] - first.values[i], nan=0.0), streams
 
 
 def rank_tests(comparison: Comparison, control: str | None) -> Iterator[Test]:
@@ -46,14 +58,42 @@ def rank_tests(comparison: Comparison, control: str | None) -> Iterator[Test]:
     entries = comparison.ranking if control is None else comparison.entries
     if (first := next((entry for entry in entries if control in (None, entry.method)), None)) is None:
         return
-    pairs = [(other, gaps) for other in entries if other is not first and len(gaps := _differences(first, other))]
-    results = [signed_rank(gaps) for _, gaps in pairs]
+    pairs = [(other, *_differences(first, other)) for other in entries if other is not first]
+    pairs = [pair for pair in pairs if len(pair[1])]
+    results = [signed_rank_of_clusters(gaps, streams) for _, gaps, streams in pairs]
     family = len(entries) * (len(entries) - 1) // 2 if control is None else None
     adjusted = holm(np.array([p for p, _ in results]), family)
-    for (other, gaps), (p, effect), p_holm in zip(pairs, results, adjusted, strict=True):
+    for (other, gaps, _), (p, effect), p_holm in zip(pairs, results, adjusted, strict=True):
         outcome = "tie" if p_holm >= LEVEL else "win" if effect > 0 else "loss"
         ratio = first.row["nfev"] / max(other.row["nfev"], 1)
         yield Test(comparison.name, first.method, other.method, len(gaps), p, float(p_holm), effect, outcome, ratio)
+
+
+def _ranks_by_stream(comparisons: list[Comparison], methods: list[str]) -> np.ndarray | None:
+    """Rank the methods in each run that all have, and average by stream. None if no two problems share a stream.
+
+    A method that is lucky with a stream is lucky on every problem that uses it, which Friedman's test over problems
+    would take for a lead. Streams are independent, so a lead must hold over them as well.
+    """
+    tables, problems_of_stream = [], collections.Counter[int]()
+    for comparison in comparisons:
+        entries = {entry.method: entry for entry in comparison.entries}
+        own = [entries[method] for method in methods]
+        if own[0].streams is None:
+            return None
+        common = functools.reduce(np.intersect1d, (entry.runs for entry in own))
+        values = np.array([entry.values[entry.runs.searchsorted(common)] for entry in own]).T
+        streams = own[0].streams[own[0].runs.searchsorted(common)]
+        tables += [
+            (stream, midranks(np.nan_to_num(row, nan=np.inf))) for stream, row in zip(streams, values, strict=True)
+        ]
+        problems_of_stream.update(set(streams.tolist()))
+    if max(problems_of_stream.values(), default=0) <= 1:
+        return None
+    by_stream = collections.defaultdict(list)
+    for stream, ranks in tables:
+        by_stream[stream].append(ranks)
+    return np.array([np.mean(own, 0) for own in by_stream.values()])
 
 
 @dataclasses.dataclass
@@ -63,7 +103,8 @@ class Standing:
     Attributes:
         methods: By their mean rank, best first.
         ranks: `[problem, method]`
-        p: Of Friedman's test.
+        p: Of Friedman's test over the problems; or of that over the streams, if there is one and its p is larger.
+        by_stream: `[stream, method]` The mean ranks of each stream's runs, if problems share streams; else None.
     """
 
     comparisons: list[Comparison]
@@ -71,6 +112,7 @@ class Standing:
     ranks: np.ndarray
     p: float
     critical_difference: float
+    by_stream: np.ndarray | None = None
 
     @classmethod
     def of(cls, comparisons: list[Comparison]) -> "Standing | None":
@@ -86,9 +128,9 @@ class Standing:
         means = ({entry.method: entry.row["mean"] for entry in comparison.entries} for comparison in chosen)
         ranks = np.array([midranks(np.nan_to_num([row[method] for method in methods], nan=np.inf)) for row in means])
         order = ranks.mean(0).argsort(stable=True)
-        return cls(
-            chosen, [methods[i] for i in order], ranks[:, order], friedman(ranks), critical_difference(*ranks.shape)
-        )
+        methods, by_stream = [methods[i] for i in order], _ranks_by_stream(chosen, [methods[i] for i in order])
+        p = friedman(ranks) if by_stream is None else max(friedman(ranks), friedman(by_stream))
+        return cls(chosen, methods, ranks[:, order], p, critical_difference(*ranks.shape), by_stream)
 
     @property
     def mean_ranks(self) -> np.ndarray:
@@ -98,7 +140,13 @@ class Standing:
     def level_with(self, method: int) -> int:
         """Return the last method that does not differ from one. None differ unless Friedman's test says so."""
         reach = self.critical_difference if self.p < LEVEL else np.inf
-        return int(self.mean_ranks.searchsorted(self.mean_ranks[method] + reach, "right")) - 1
+        last = int(self.mean_ranks.searchsorted(self.mean_ranks[method] + reach, "right")) - 1
+        while self.by_stream is not None and last + 1 < len(self.methods):
+            p, effect = signed_rank(np.round(self.by_stream[:, last + 1] - self.by_stream[:, method], 12))
+            if p < LEVEL and effect > 0:
+                break
+            last += 1
+        return last
 
     def count_of(self, extreme: np.ufunc) -> np.ndarray:
         """`[method]` On how many problems each is at `np.minimum` or `np.maximum`, unless all are."""

@@ -84,7 +84,7 @@ def print_table(table: Table) -> None:
 def findings(findings: "Findings") -> None:
     """Show the summary, and where the rest is."""
     from jqpso._analysis.comparisons import caveat
-    from jqpso._report.answer import answer, quantity
+    from jqpso._report.answer import answer, cautions, quantity
     from jqpso._report.tables import number
     from jqpso._sweep.store.methods import show
 
@@ -109,7 +109,9 @@ def findings(findings: "Findings") -> None:
         f"These are of the {quantity(comparisons)}."
         + f" {more:,} more rows are left out: see summary.csv." * (more > 0)
     )
-    for sentence in filter(None, [unfair and f"Warning: {unfair}", *answer(findings)]):
+    for sentence in filter(
+        None, [unfair and f"Warning: {unfair}", *map("Warning: {}".format, cautions(findings)), *answer(findings)]
+    ):
         output.print(sentence, soft_wrap=True)
     if failed := findings.summary["failed"].sum():
         warn(f"{failed:,} runs saw no finite value: the objective was NaN or infinite at every point they tried.")

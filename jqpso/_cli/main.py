@@ -7,7 +7,6 @@ import importlib
 import io
 import os
 import sys
-import threading
 import traceback
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,6 +16,9 @@ import typer
 
 import jqpso
 from jqpso._origins import origin
+from jqpso._threads import in_background, leave_now_if_busy
+
+_INTERRUPTED = 130  # the exit status after Ctrl-C
 
 app = typer.Typer(
     help="Quantum-behaved particle swarm optimisation. To see it work: jqpso run quickstart",
@@ -60,13 +62,14 @@ def _options(
 
 
 @contextlib.contextmanager
-def _plain_errors() -> Iterator[None]:
+def _plain_errors(overwrite: bool = False) -> Iterator[None]:
     """Turn bad input and a failing disk into one line. An error in the user's own code says where it is."""
+    again = f"the same command{' without --overwrite' * overwrite} carries on"
     try:
         yield
     except KeyboardInterrupt:
-        typer.echo("Interrupted. Finished runs are stored: the same command carries on.", err=True)
-        raise typer.Exit(130) from None
+        typer.echo(f"Interrupted. Finished runs are stored: {again}.", err=True)
+        raise typer.Exit(_INTERRUPTED) from None
     except Exception as error:
         notes = getattr(error, "__notes__", [])
         if frames := _users_frames(error):
@@ -76,7 +79,7 @@ def _plain_errors() -> Iterator[None]:
         elif isinstance(error, OSError) and error.filename:
             message = f"{error.strerror}: {error.filename}."
             if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-                message += " Finished runs are stored: make room, and the same command carries on."
+                message += f" Finished runs are stored: make room, and {again}."
         else:
             message = str(error)
         typer.echo("\n".join([f"Error: {message}", *notes]), err=True)
@@ -115,9 +118,13 @@ def run(
     scheduler: Scheduler = None,
     cache: Cache = True,
     export: Export = False,
+    redo: Annotated[
+        list[str] | None,
+        typer.Option(help="Do an algorithm's or a label's cells again, if other versions did them.", metavar="METHOD"),
+    ] = None,
 ) -> None:
     """Run a sweep, or carry on with one. Writes the runs, summary.csv and report.html."""
-    with _plain_errors():
+    with _plain_errors(overwrite):
         _keep_compilations(cache and not dry_run)
         from jqpso._cli import display
         from jqpso._study import analyse, writing
@@ -128,12 +135,12 @@ def run(
 
         folder = _folder(spec, out)
         with connect(scheduler) if scheduler else contextlib.nullcontext() as client:
-            planned = Sweep(read_spec(spec, dtype), device, client, Messages(display.warn, display.say))
+            planned = Sweep(read_spec(spec, dtype), device, client, Messages(display.warn, display.say), redo or ())
             done = planned.check(folder, overwrite, export)
             if dry_run:
                 display.estimate(planned.estimate(done))
                 return
-            threading.Thread(target=_import_report).start()
+            in_background(_import_report, "jqpso-import")
             with writing(folder) as hold:
                 with display.progress_bar() as show:
                     failures = planned.run(folder, overwrite, hold, show)
@@ -149,7 +156,7 @@ def run(
 @app.command()
 def tune(
     spec: SpecName,
-    budget: Annotated[int, typer.Option(help="The most runs, those of the confirmation included.", metavar="RUNS")],
+    budget: Annotated[float, typer.Option(help="The most runs, those of the confirmation included.", metavar="RUNS")],
     out: Out = None,
     overwrite: Overwrite = False,
     device: DeviceName = None,
@@ -158,7 +165,7 @@ def tune(
     cache: Cache = True,
 ) -> None:
     """Search an algorithm's options by racing, or carry on with that. Prints the winner, and writes report.html."""
-    with _plain_errors():
+    with _plain_errors(overwrite):
         _keep_compilations(cache)
         from jqpso._cli import display
         from jqpso._study.tuning import Tuning
@@ -207,4 +214,9 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # for terminals that cannot show α
     gc.set_threshold(100_000)  # importing JAX makes many objects and no garbage: collecting takes a tenth of the time
-    app(prog_name="jqpso")
+    try:
+        app(prog_name="jqpso")
+    except SystemExit as end:
+        if end.code == _INTERRUPTED:
+            leave_now_if_busy(_INTERRUPTED)
+        raise

@@ -1,6 +1,5 @@
 """The functional API: `init`, `step` and `run`."""
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -12,6 +11,8 @@ from jqpso._core.numerics.random import key_of
 from jqpso._core.problem import Problem
 from jqpso._core.state import State
 from jqpso._core.types import ArrayLike, Key, Numeric
+from jqpso._forks import refuse_if_forked
+from jqpso._identity import jit
 
 
 def init(
@@ -77,6 +78,7 @@ def run(
 
 
 def _check(algorithm: object, problem: object) -> None:
+    refuse_if_forked()
     if not isinstance(algorithm, Algorithm):
         raise TypeError(f"algorithm must be built first, as in jqpso.qpso(); got {algorithm!r}.")
     if not isinstance(problem, Problem):
@@ -107,12 +109,12 @@ def _start(
     return Start.of(algorithm, key_of(key), swarm_size, iterations, budget, x0)
 
 
-@jax.jit
+@jit
 def _init(algorithm: Algorithm, problem: Problem, start: Start) -> State:
     return first_state(stages_of(algorithm, problem, start.capacity, (), problem.box.lower.dtype), problem, start)
 
 
-@jax.jit
+@jit
 def _step(algorithm: Algorithm, problem: Problem, state: State) -> State:
     import chex  # slow to import, and only needed while tracing
 
@@ -122,6 +124,6 @@ def _step(algorithm: Algorithm, problem: Problem, state: State) -> State:
     return next_state(stages_of(algorithm, problem, len(state.position), (), state.best_x.dtype), problem, state)
 
 
-@jax.jit
+@jit
 def _run(algorithm: Algorithm, problem: Problem, start: Start) -> State:
     return lax.while_loop(unfinished, lambda state: _step(algorithm, problem, state), _init(algorithm, problem, start))

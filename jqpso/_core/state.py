@@ -75,7 +75,8 @@ class State(Node):
     @property
     def rank(self) -> Array:
         """`[particle, *batch]` 0 for the best personal best, 1 for the next, and so on. Those not in use come last."""
-        return ranks(self.personal_best_fun)
+        funs = self.personal_best_fun
+        return ranks(funs if self.size is None else jnp.where(self.active, funs, jnp.inf))
 
     @property
     def progress(self) -> Array:

@@ -6,32 +6,25 @@ Loading an entry runs what it holds, so the folder must be its user's alone.
 import contextlib
 import functools
 import hashlib
-import importlib.metadata
 import os
 import pickle
 import platform
 import re
 import sys
-import types
 from pathlib import Path
 
 import jax
 import jaxlib
-import numpy as np
 import platformdirs
 
+import jqpso
 from jqpso._core.types import Device, PyTree
 from jqpso._files import TEMPORARY_SUFFIX, write_atomically
-from jqpso._origins import origin
 
 SETTING = "JQPSO_CACHE"
 MOST_BYTES = 512 * 2**20
 _OFF = ("0", "off", "false", "no")
 _ENTRY = re.compile(rf"\w+-[0-9a-f]{{40}}\.kernel|\.\w+-[0-9a-f]{{40}}\.kernel\.\w+{re.escape(TEMPORARY_SUFFIX)}")
-
-
-class Foreign(Exception):
-    """A kernel holds code from outside this package, which only its lowered program can stand for."""
 
 
 def folder() -> Path | None:
@@ -52,29 +45,6 @@ def _is_private(status: os.stat_result) -> bool:
     return not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
 
 
-def words(thing: PyTree) -> str:
-    """Spell a kernel, or the structure of its arguments, alike in every process; or raise `Foreign`."""
-    if thing is None or isinstance(thing, int | float | str | np.dtype):
-        return repr(thing)
-    if isinstance(thing, tuple | list):
-        return f"({', '.join(map(words, thing))})"
-    if isinstance(thing, jax.tree_util.PyTreeDef):
-        return words((thing.node_data(), thing.children()))
-    if _is_ours(thing) or any(thing is kind for kind in (tuple, list, dict, type(None))):
-        return f"{thing.__module__}.{thing.__qualname__}"
-    if type(thing).__module__.startswith("jqpso.") and hasattr(thing, "portable_key"):
-        return str(thing.portable_key)
-    raise Foreign
-
-
-def _is_ours(thing: object) -> bool:
-    """Whether it is a function or a class that this package's source says all about."""
-    if isinstance(thing, types.FunctionType):
-        return not thing.__closure__ and origin(thing.__code__.co_filename) == "jqpso"
-    is_named = isinstance(thing, type) and thing.__module__.startswith("jqpso.")
-    return is_named and any(thing is member for member in vars(sys.modules[thing.__module__]).values())
-
-
 def entry(name: str, program: str, device: Device) -> Path | None:
     """Return the file for a program. Its name covers all else that the machine code depends on."""
     if (place := folder()) is None:
@@ -87,16 +57,12 @@ def entry(name: str, program: str, device: Device) -> Path | None:
 
 @functools.cache
 def _installation() -> tuple[str, ...]:
-    """This package's source, the libraries' versions and the processor."""
-    source = hashlib.sha256()
-    for file in sorted(Path(__file__).parents[1].rglob("*.py")):
-        source.update(file.read_bytes())
+    """The libraries' versions and the processor."""
     processor = [platform.machine(), platform.node()]  # where nothing tells its features, the machine stands for them
     with contextlib.suppress(OSError):
         first = Path("/proc/cpuinfo").read_text().partition("\n\n")[0]
         processor = re.findall(r"(?m)^(?:vendor_id|cpu family|model|flags|Features|CPU \w+).*", first) or processor
-    versions = (sys.version, jax.__version__, jaxlib.__version__, np.__version__, importlib.metadata.version("optax"))
-    return source.hexdigest(), *versions, *processor
+    return sys.version, jqpso.__version__, jax.__version__, jaxlib.__version__, *processor
 
 
 def load(path: Path) -> PyTree:

@@ -7,7 +7,7 @@ import itertools
 import re
 import threading
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +18,8 @@ from jqpso._checks import cores
 from jqpso._core.types import Device, DType, PyTree
 from jqpso._engine import cache
 from jqpso._engine.devices import precision
+from jqpso._identity import Fingerprint, holds_users_code, package_token
+from jqpso._threads import in_background
 
 _Options = dict[str, Any]
 
@@ -36,8 +38,9 @@ _BATCHED_LAPACK = re.compile(r"@lapack_\w+\(.*: \(.*tensor<(\d+x){3}")  # an ope
 _ARCTANGENT = re.compile(r"hlo\.atan2?\b")  # of which JAX 0.10 computes wrong values in vectors of 512 bits
 _KEPT = 96  # executables, of a few megabytes each
 
-_lock = threading.Lock()
-_executables: collections.OrderedDict[object, Future["Executable"]] = collections.OrderedDict()
+_compiling = threading.Semaphore(cores())
+# A batched LAPACK call holds one of XLA's threads while it waits for the others. If all were held, none would wake.
+_lapack_turns = threading.Semaphore(max(1, cores() // 2))
 
 
 @functools.cache
@@ -67,65 +70,116 @@ class _Loaded(NamedTuple):
     has_batched_lapack: bool
 
 
-class Executable:
+class Executable(NamedTuple):
     """A kernel that is compiled, or will be: the first call waits for that.
 
     Attributes:
         out_info: The shapes of what it returns.
+        outputs: Their structure.
     """
 
-    # A batched LAPACK call holds one of XLA's threads while it waits for the others. If all were held, none would wake.
-    _turns = threading.Semaphore(max(1, cores() // 2))
+    out_info: PyTree
+    outputs: PyTree
+    loaded: Future[_Loaded]
 
-    def __init__(self, out_info: PyTree, loaded: Future[_Loaded]) -> None:
-        self.out_info, self.wait = out_info, loaded.result
+    def wait(self) -> _Loaded:
+        """Wait until it is compiled."""
+        return self.loaded.result()
 
     def __call__(self, *args: PyTree) -> PyTree:
         loaded = self.wait()
         if not loaded.has_batched_lapack:
-            return loaded.run(*jax.tree.leaves(args))
-        with self._turns:
-            return jax.block_until_ready(loaded.run(*jax.tree.leaves(args)))
+            return self.outputs.unflatten(loaded.run(*jax.tree.leaves(args)))
+        with _lapack_turns:
+            return self.outputs.unflatten(jax.block_until_ready(loaded.run(*jax.tree.leaves(args))))
 
 
-def compiled(
-    kernel: Callable[..., PyTree],
-    device: Device,
-    *args: PyTree,
-    static: tuple[Hashable, ...] = (),
-    otherwise: Sequence[tuple[Hashable, ...]] = (),
-    quick: bool = True,
-) -> Executable:
-    """Return `kernel(*static, ...)` for arguments like `args`, whose leaves are arrays or shapes.
+class _Recent:
+    """A dict of the entries that were used last, for any thread."""
 
-    It is traced here, and compiled in the background. A thread that asks for what another is tracing waits for it.
+    def __init__(self) -> None:
+        self.entries: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+        self._lock = threading.Lock()
 
-    Args:
-        otherwise: What to try for `static`, in turn, if XLA refuses the program.
-        quick: Whether a short compilation matters more than the last of the speed.
-    """
-    leaves, structure = jax.tree.flatten(args)
-    shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    request = _Request(kernel, static, quick, structure, shapes, jax.dtypes.canonicalize_dtype(float))
-    key = (request, device)
-    with _lock:
-        is_new = key not in _executables
-        future = _executables.setdefault(key, Future())
-        _executables.move_to_end(key)
-        while len(_executables) > _KEPT:
-            _executables.popitem(last=False)
-    if is_new:
-        try:
-            future.set_result(_load_or_compile(request, device, otherwise))
-        except BaseException as error:
-            future.set_exception(error)
-            with _lock:
-                _executables.pop(key, None)
-    return future.result()
+    def get(self, key: Hashable) -> Any:
+        with self._lock:
+            if (value := self.entries.pop(key, None)) is not None:
+                self.entries[key] = value
+            return value
+
+    def put(self, key: Hashable, value: object) -> None:
+        with self._lock:
+            self.entries[key] = value
+            while len(self.entries) > _KEPT:
+                del self.entries[next(iter(self.entries))]
+
+
+_by_program = _Recent()
+_by_request = _Recent()  # spares tracing, for kernels in which all the code is jqpso's own
+
+
+class Compiler:
+    """Compiles the kernels of one call of `minimize` or of one sweep. A user's code is traced anew for each."""
+
+    def __init__(self) -> None:
+        self._token, self._settings = package_token(), repr(sorted(jax.config.values.items()))
+        self._lock = threading.Lock()
+        self._executables: dict[_Request, Future[Executable]] = {}
+
+    def __call__(
+        self,
+        kernel: Callable[..., PyTree],
+        device: Device,
+        *args: PyTree,
+        static: tuple[Hashable, ...] = (),
+        otherwise: Sequence[tuple[Hashable, ...]] = (),
+        quick: bool = True,
+    ) -> Executable:
+        """Return `kernel(*static, ...)` for arguments like `args`, whose leaves are arrays or shapes.
+
+        It is traced here, and compiled in the background. A thread that asks for what another is tracing waits for it.
+
+        Args:
+            otherwise: What to try for `static`, in turn, if XLA refuses the program.
+            quick: Whether a short compilation matters more than the last of the speed.
+        """
+        leaves, structure = jax.tree.flatten(args)
+        shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        request = _Request(kernel, static, quick, structure, shapes, jax.dtypes.canonicalize_dtype(float), device)
+        with self._lock:
+            future = self._executables.setdefault(request, mine := Future[Executable]())
+            if len(self._executables) > _KEPT:
+                del self._executables[next(iter(self._executables))]
+        if future is mine:
+            try:
+                future.set_result(self._find(request, otherwise))
+            except BaseException as error:
+                future.set_exception(error)
+                with self._lock:
+                    self._executables.pop(request, None)
+        return future.result()
+
+    def _find(self, request: "_Request", otherwise: Sequence[tuple[Hashable, ...]]) -> Executable:
+        shortcut = (self._token, self._settings, request)
+        if (executable := _by_request.get(shortcut)) is not None and not _has_failed(executable.loaded):
+            return executable
+        traced, out_info = request.trace()
+        fingerprint = Fingerprint(traced.jaxpr)
+        key = (fingerprint, self._settings, request.quick, request.device)
+        if (loaded := _by_program.get(key)) is None or _has_failed(loaded):
+            _by_program.put(key, loaded := _load_or_compile(request, traced, fingerprint, otherwise))
+        executable = Executable(out_info, jax.tree.structure(out_info), loaded)
+        if self._token is not None and not holds_users_code((request.kernel, request.static, request.structure)):
+            _by_request.put(shortcut, executable)
+        return executable
+
+
+def _has_failed(loaded: Future[_Loaded]) -> bool:
+    return loaded.done() and loaded.exception() is not None
 
 
 class _Request(NamedTuple):
-    """All that a kernel's program depends on."""
+    """A kernel and the form of its arguments."""
 
     kernel: Callable[..., PyTree]
     static: tuple[Hashable, ...]
@@ -133,45 +187,51 @@ class _Request(NamedTuple):
     structure: PyTree
     shapes: tuple[tuple[tuple[int, ...], DType], ...]
     precision: DType
+    device: Device
 
-    def lower(self, device: Device) -> jax.stages.Lowered:
-        """Trace and lower a fresh function, so that JAX's own caches let go of the trace when this module does."""
+    def trace(self) -> tuple[jax.stages.Traced, PyTree]:
+        """Return the program on flat lists of arrays, and the shapes of what the kernel returns.
 
-        def flat(*leaves: jax.Array) -> PyTree:
-            return self.kernel(*self.static, *jax.tree.unflatten(self.structure, leaves))
+        It is a fresh function each time, so that JAX's own caches neither answer for it nor keep it.
+        """
+        outputs: list[PyTree] = []
 
-        flat.__name__, sharding = self.kernel.__name__, jax.sharding.make_single_device_sharding(device)
-        abstract = [jax.ShapeDtypeStruct(*shape, sharding=sharding) for shape in self.shapes]
-        return jax.jit(flat, keep_unused=True).lower(*abstract)
+        def flat(*leaves: jax.Array) -> list[jax.Array]:
+            leaves_out, structure = jax.tree.flatten(self.kernel(*self.static, *self.structure.unflatten(leaves)))
+            outputs.append(structure)
+            return leaves_out
+
+        flat.__name__, sharding = self.kernel.__name__, jax.sharding.make_single_device_sharding(self.device)
+        traced = jax.jit(flat, keep_unused=True).trace(
+            *(jax.ShapeDtypeStruct(*shape, sharding=sharding) for shape in self.shapes)
+        )
+        return traced, outputs[0].unflatten(traced.out_info)
 
 
-def _load_or_compile(request: _Request, device: Device, otherwise: Sequence[tuple[Hashable, ...]]) -> Executable:
-    lower = functools.cache(lambda: request.lower(device))
-    text = functools.cache(lambda: lower().as_text())
-    try:
-        program = cache.words(request) if cache.folder() else ""  # which spares tracing too
-    except cache.Foreign:
-        program = f"{request.quick} {lower().out_tree} {text()}"
-    entry = cache.entry(request.kernel.__name__, program, device)
+def _load_or_compile(
+    request: _Request, traced: jax.stages.Traced, fingerprint: Fingerprint, otherwise: Sequence[tuple[Hashable, ...]]
+) -> Future[_Loaded]:
+    program = repr((fingerprint.digest, _CPU_OPTIONS, request.quick and _QUICK_CPU_OPTIONS))
+    entry = None if fingerprint.objects else cache.entry(request.kernel.__name__, program, request.device)
     if entry is not None and (stored := cache.load(entry)) is not None:
         with contextlib.suppress(Exception):
-            return _restored(stored, device)
-    lowered, kind = lower(), ("@lapack_" in text(), bool(_BATCHED_LAPACK.search(text())))
-    is_portable = "_callback" not in text()  # the Python that it calls is of this process
-    options = dict(compiler_options(device, request.quick))
-    if _ARCTANGENT.search(text()):
+            return _restored(stored, request.device)
+    text = (lowered := traced.lower()).as_text()
+    kind, is_portable = ("@lapack_" in text, bool(_BATCHED_LAPACK.search(text))), "_callback" not in text
+    options = dict(compiler_options(request.device, request.quick))
+    if _ARCTANGENT.search(text):
         options.pop("xla_cpu_prefer_vector_width", None)
 
     def compile_() -> _Loaded:
-        with precision(request.precision):
-            programs = itertools.chain([lowered], (request._replace(static=s).lower(device) for s in otherwise))
-            executable = _compile(programs, options)
+        with _compiling, precision(request.precision):
+            others = (request._replace(static=static).trace()[0].lower() for static in otherwise)
+            executable = _compile(itertools.chain([lowered], others), options)
             if entry is not None and is_portable:
                 with contextlib.suppress(Exception):
                     cache.store(entry, (serialize_executable.serialize(executable), kind))
         return _Loaded(executable, *kind)
 
-    return Executable(lowered.out_info, _compilers().submit(compile_))
+    return in_background(compile_, "jqpso-xla")
 
 
 def _compile(programs: Iterable[jax.stages.Lowered], options: _Options) -> jax.stages.Compiled:
@@ -182,16 +242,11 @@ def _compile(programs: Iterable[jax.stages.Lowered], options: _Options) -> jax.s
     return program.compile()  # the options only buy speed
 
 
-def _restored(stored: PyTree, device: Device) -> Executable:
+def _restored(stored: PyTree, device: Device) -> Future[_Loaded]:
     (payload, inputs, outputs), (has_lapack, has_batched_lapack) = stored
     if has_lapack:  # JAX finds LAPACK's routines when it first lowers a call to one
         jax.jit(jax.lax.linalg.cholesky).trace(np.eye(2, dtype=np.float32)).lower(lowering_platforms=("cpu",))
     executable = serialize_executable.deserialize_and_load(payload, inputs, outputs, device.client, [device])
     loaded = Future[_Loaded]()
     loaded.set_result(_Loaded(executable, has_lapack, has_batched_lapack))
-    return Executable(executable.out_info, loaded)
-
-
-@functools.cache
-def _compilers() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(cores(), "jqpso-xla")
+    return loaded

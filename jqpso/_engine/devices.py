@@ -11,6 +11,7 @@ import numpy as np
 from jqpso._checks import cores, resolve
 from jqpso._core.algorithm import Algorithm
 from jqpso._core.types import Device, DType
+from jqpso._forks import refuse_if_forked
 
 _CPU_WIDTH = 32  # fills the vector units, while a particle's arrays still fit the first-level cache
 _CPU_TILE_BYTES = 256 * 2**20
@@ -91,5 +92,6 @@ def as_dtype(dtype: DType) -> np.dtype:
 @contextlib.contextmanager
 def precision(dtype: DType) -> Iterator[None]:
     """Make `dtype` JAX's default precision, in this thread and for now."""
+    refuse_if_forked()
     with jax.enable_x64(np.dtype(dtype) == np.float64):
         yield

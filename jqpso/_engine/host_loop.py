@@ -12,7 +12,7 @@ from jqpso._core.loop import scatter
 from jqpso._core.stages import MOVE, START, Cursor, part_stages
 from jqpso._core.state import State
 from jqpso._core.types import Device, PyTree
-from jqpso._engine.compiler import Executable, compiled
+from jqpso._engine.compiler import Compiler, Executable
 from jqpso._engine.devices import precision
 from jqpso._engine.job import Job
 from jqpso._engine.monitor import Progress
@@ -76,10 +76,10 @@ class HostLoop:
         used: How many lanes hold runs. Those that pad the tile are not evaluated.
     """
 
-    def __init__(self, job: Job, device: Device, used: int) -> None:
+    def __init__(self, job: Job, device: Device, compiler: Compiler, used: int) -> None:
         with precision(job.dtype):
             self._job = jax.device_put(pack(job), device)
-        self._device, self._used, self._quick = device, used, job.is_small
+        self._device, self._used, self._quick, self._compiler = device, used, job.is_small, compiler
         self._batch = job.start.key.shape[1:]
         self._kernels: dict[tuple[int | None, ...], Executable] = {}
         self._per_block = [MOVE, *part_stages(job.algorithm, Follow)]
@@ -138,7 +138,7 @@ class HostLoop:
     def _kernel(self, kernel: Callable[..., PyTree], stages: tuple[int | None, ...], *args: PyTree) -> Executable:
         if stages not in self._kernels:
             quick = self._quick or stages[0] == START
-            self._kernels[stages] = compiled(kernel, self._device, self._job, *args, static=stages, quick=quick)
+            self._kernels[stages] = self._compiler(kernel, self._device, self._job, *args, static=stages, quick=quick)
         return self._kernels[stages]
 
     def _call(self, kernel: Callable[..., PyTree], stages: tuple[int | None, ...], *args: PyTree) -> PyTree:
@@ -149,10 +149,15 @@ class HostTile(Tile):
     """A tile whose values come from `evaluate(points [n, dim], lanes [n])`, in Python."""
 
     def __init__(
-        self, job: Job, device: Device, used: int, evaluate: Callable[[np.ndarray, np.ndarray], np.ndarray]
+        self,
+        job: Job,
+        device: Device,
+        compiler: Compiler,
+        used: int,
+        evaluate: Callable[[np.ndarray, np.ndarray], np.ndarray],
     ) -> None:
-        super().__init__(job, device)
-        self._loop, self._evaluate = HostLoop(self.job, device, used), evaluate
+        super().__init__(job, device, compiler)
+        self._loop, self._evaluate = HostLoop(self.job, device, compiler, used), evaluate
 
     def compile(self) -> tuple[Executable, ...]:
         """Nothing to do ahead: the stages are compiled once the objective has given its first values."""

@@ -8,15 +8,20 @@ from jax import Array
 
 from jqpso._checks import count
 from jqpso._core.algorithm import DEFAULT_SWARM_SIZE, Algorithm, Part, Rule, Sizing
-from jqpso._core.loop import Start, first_state, stages_of
-from jqpso._core.node import Node, is_traced, static
+from jqpso._core.box import Box
+from jqpso._core.loop import Start, first_state, next_state, stages_of
+from jqpso._core.node import Node, is_traced
 from jqpso._core.problem import Problem
 from jqpso._core.stages import Stages
 from jqpso._core.types import ArrayLike, DType, Numeric, PyTree
+from jqpso._engine.devices import precision
 from jqpso._engine.monitor import Monitor, Progress
+from jqpso._functions.standard import sphere
+from jqpso._identity import Fingerprint
 
 DEFAULT_ITERATIONS = 1000
 MOST = 2**31 - 1  # iterations or evaluations
+_TRIAL_RUNS = 7  # unlike the usual sizes of other axes, so that a part which mixes axes up fails
 
 
 def plan_effort(
@@ -36,17 +41,12 @@ def plan_effort(
 
 
 class Job(Node):
-    """All that a tile computes from. `start.key` has the batch axis, and other arrays may have it.
-
-    Attributes:
-        code: A digest of what a user's own algorithm computes, since its classes may outlive an edit; or None.
-    """
+    """All that a tile computes from. `start.key` has the batch axis, and other arrays may have it."""
 
     algorithm: Algorithm
     problem: Problem
     start: Start
     monitor: Monitor
-    code: str | None = static(default=None)
 
     @property
     def dtype(self) -> DType:
@@ -76,6 +76,19 @@ class Job(Node):
         return stages_of(self.algorithm, self.problem, self.start.capacity, self.start.key.shape[1:], self.dtype)
 
 
+def algorithm_fingerprint(algorithm: Algorithm, dim: int, swarm_size: int, dtype: DType) -> Fingerprint:
+    """Trace a start and an iteration, which shows all the code and data that an algorithm uses, without its numbers."""
+
+    def iteration(algorithm: Algorithm, box: Box, key: Array, effort: Array) -> PyTree:
+        problem, start = Problem(sphere, box), Start.of(algorithm, key, swarm_size, effort, effort, None)
+        stages = stages_of(algorithm, problem, start.capacity, (_TRIAL_RUNS,), dtype)
+        return next_state(stages, problem, first_state(stages, problem, start))
+
+    numbers, keys = jax.tree.map(lambda n: np.asarray(n, dtype), algorithm), np.zeros((2, _TRIAL_RUNS), np.uint32)
+    with precision(dtype):
+        return Fingerprint(jax.make_jaxpr(iteration)(numbers, Box(0, 1, dim), keys, 1))
+
+
 def begin(job: Job) -> Progress:
     """Scatter and evaluate the swarms."""
     stages = job.stages
@@ -90,7 +103,7 @@ def plainly_begun(job: Job) -> Job | None:
     algorithm = job.algorithm
     if algorithm.restart or any(type(part).init is not Part.init for part in algorithm.parts):
         return None
-    return job.replace(algorithm=Algorithm(Rule(), (), None, "sequential", "none"), code=None)
+    return job.replace(algorithm=Algorithm(Rule(), (), None, "sequential", "none"))
 
 
 def adopted(job: Job, progress: Progress, zeros_like: Callable[[Array], PyTree]) -> Progress:

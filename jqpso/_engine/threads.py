@@ -1,15 +1,19 @@
 """Runs tiles side by side, one thread for each core or accelerator."""
 
+import functools
 import queue
 import threading
 from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from concurrent.futures import wait
 from typing import TypeVar
 
 from jqpso._core.types import Device
+from jqpso._threads import in_background
 
 T = TypeVar("T")
 R = TypeVar("R")
+
+_PATIENCE = 0.5  # seconds for which Ctrl-C waits for the threads; one that compiles for longer stops afterwards
 
 
 def in_parallel(
@@ -23,27 +27,35 @@ def in_parallel(
     if len(slots) <= 1:
         yield from (work(item, slots[0], cancelled) for item in items)
         return
-    free: queue.SimpleQueue[Device] = queue.SimpleQueue()
-    for device in slots:
-        free.put(device)
+    waiting: queue.SimpleQueue[tuple[T] | None] = queue.SimpleQueue()
+    finished: queue.SimpleQueue[tuple[R] | BaseException] = queue.SimpleQueue()
 
-    def on_a_free_device(item: T) -> R:
-        device = free.get()
-        try:
-            return work(item, device, cancelled)
-        finally:
-            free.put(device)
+    def serve(device: Device) -> None:
+        while (item := waiting.get()) is not None and not cancelled.is_set():
+            try:
+                finished.put((work(item[0], device, cancelled),))
+            except BaseException as error:
+                finished.put(error)
 
-    pool, pending = ThreadPoolExecutor(len(slots), "jqpso"), set[Future[R]]()
+    def next_result() -> R:
+        if isinstance(result := finished.get(), BaseException):
+            raise result
+        return result[0]
+
+    threads, pending, patience = [in_background(functools.partial(serve, device), "jqpso") for device in slots], 0, None
     try:
         for item in items:
-            pending.add(pool.submit(on_a_free_device, item))
-            if len(pending) >= 4 * len(slots):  # enough to keep the threads busy while results are stored
-                finished, pending = wait(pending, return_when=FIRST_COMPLETED)
-                yield from (future.result() for future in finished)
-        while pending:
-            finished, pending = wait(pending, return_when=FIRST_COMPLETED)
-            yield from (future.result() for future in finished)
+            waiting.put((item,))
+            if (pending := pending + 1) >= 4 * len(slots):  # enough to keep the threads busy while results are stored
+                pending -= 1
+                yield next_result()
+        for _ in range(pending):
+            yield next_result()
+    except (KeyboardInterrupt, GeneratorExit):
+        patience = _PATIENCE
+        raise
     finally:
         cancelled.set()
-        pool.shutdown(cancel_futures=True)
+        for _ in slots:
+            waiting.put(None)
+        wait(threads, patience)

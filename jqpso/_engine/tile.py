@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jqpso._core.types import Device
-from jqpso._engine.compiler import Executable, compiled
+from jqpso._engine.compiler import Compiler, Executable
 from jqpso._engine.devices import precision
 from jqpso._engine.job import Job, adopted, begin, plainly_begun
 from jqpso._engine.monitor import Progress
@@ -20,8 +20,8 @@ STRETCH_SECONDS = 0.2  # a compiled call cannot be interrupted, so none should t
 class Tile:
     """Runs that advance together. How their iterations are cut into stretches does not change a bit."""
 
-    def __init__(self, job: Job, device: Device) -> None:
-        self.job, self.device, self.dtype = job, device, job.dtype
+    def __init__(self, job: Job, device: Device, compiler: Compiler) -> None:
+        self.job, self.device, self.dtype, self.compiler = job, device, job.dtype, compiler
         self.progress: Progress | None = None
         self.iteration = 0
         self.done = False
@@ -35,11 +35,13 @@ class Tile:
         """Start to compile the kernels, unless that is done."""
         if self._kernels is None:
             with precision(self.dtype):
-                first = compiled(begin, self.device, self._plain or self.job)
+                first = self.compiler(begin, self.device, self._plain or self.job)
                 self.shapes = adopted(self.job, first.out_info, lambda like: like) if self._plain else first.out_info
                 usual, *others = ((name,) for name in schedules(self.job, self.device))
                 args = (self.job, self.shapes, np.int32(0))
-                rest = compiled(advance, self.device, *args, static=usual, otherwise=others, quick=self.job.is_small)
+                rest = self.compiler(
+                    advance, self.device, *args, static=usual, otherwise=others, quick=self.job.is_small
+                )
                 self._kernels = (first, rest)
         return self._kernels
 

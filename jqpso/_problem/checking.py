@@ -1,23 +1,27 @@
 """Holds traces against the functions that they stand for: before a search, and at its results.
 
 The two round differently, by much where terms cancel or the function jumps. So they are held to agree if they differ
-by no more than the trace itself does between points that are all but the same.
+by no more than the trace itself does between points that are all but the same, or than the rounding of its terms.
 """
 
+import contextlib
 import dataclasses
 import enum
 import functools
 import warnings
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array, lax
 
 from jqpso._core.box import Box
+from jqpso._identity import jit
 from jqpso._problem.function import UserFunction
 from jqpso._problem.merit import Merit
+from jqpso._problem.tracing.terms import size_of_terms
+from jqpso._threads import in_background
 
 _POINTS = 32  # at which the traces are evaluated at a time
 _NEAR = 16  # of a point's neighbours lie within a few roundings of it; the others, within half of its digits
@@ -41,7 +45,7 @@ class _Agreement(enum.IntEnum):
     FULL = 2
 
 
-@jax.jit
+@jit
 def _claim(merit: Merit, points: Array) -> tuple[Array, Array, list[Array]]:
     def at(x: Array) -> tuple[Array, Array, list[Array]]:
         decoded, violation = merit.screen(x[None])
@@ -52,12 +56,26 @@ def _claim(merit: Merit, points: Array) -> tuple[Array, Array, list[Array]]:
     return lax.map(at, points)
 
 
+_size_of_terms = jit(size_of_terms)
+
+
+def _computed(kernel: Callable[..., Any], *args: Any) -> Any:
+    """Call a jitted function in another thread, so that Ctrl-C is answered while it compiles."""
+    x64 = jax.config.values["jax_enable_x64"]
+
+    def compute() -> Any:
+        with jax.enable_x64(x64):
+            return jax.device_get(kernel(*args))
+
+    return in_background(compute, "jqpso-check").result()
+
+
 class Subject(NamedTuple):
     """A traced function to check. `place` is that of its outputs: a constraint's number, or -1 for the objective."""
 
     function: UserFunction
     place: int
-    call: Callable[[np.ndarray], np.ndarray | float]
+    placed: Callable[[np.ndarray], np.ndarray] = np.asarray  # gives the point that the function gets for a swarm's
 
 
 @dataclasses.dataclass
@@ -149,7 +167,7 @@ class Check:
         try:
             # NumPy warns of what a compiled program passes over in silence, such as an overflow.
             with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-                real = np.asarray(subject.call(x), claim.dtype).ravel()
+                real = np.asarray(function(subject.placed(x)), claim.dtype).ravel()
         except Exception as error:
             if isinstance(error, ArithmeticError | ValueError) and not np.isfinite(claim).all():
                 return _Agreement.FULL  # two ways to say that there is no value
@@ -161,6 +179,8 @@ class Check:
             function.belied = function.hides
             return _Agreement.NONE
         found = _compare(real, claim, lambda: about().outputs[subject.place], subject)
+        if found < _Agreement.FULL and real.shape == claim.shape and _terms_cancel(subject, x, real, claim):
+            found = _Agreement.FULL
         if found < _Agreement.FULL:
             function.belied = (
                 f"at {_show(function.scaled(x))} it gives {_show(real)}, but its trace gives {_show(claim)}"
@@ -176,7 +196,18 @@ class Check:
         return self._claims(np.clip(points, np.minimum(self.box.lower, x), np.maximum(self.box.upper, x)))
 
     def _claims(self, points: np.ndarray) -> _Claims:
-        return _Claims(*jax.device_get(_claim(self.merit, points.astype(self.box.lower.dtype))))
+        return _Claims(*_computed(_claim, self.merit, points.astype(self.box.lower.dtype)))
+
+
+def _terms_cancel(subject: Subject, x: np.ndarray, real: np.ndarray, claim: np.ndarray) -> bool:
+    """Whether two values differ by no more than the rounding of the terms that they are the sum of."""
+    function = subject.function
+    assert function.trace is not None
+    with contextlib.suppress(TypeError, ValueError, NotImplementedError), np.errstate(all="ignore"):  # no derivative
+        terms = _computed(_size_of_terms, function.trace.traced, subject.placed(x))
+        slack = 64 * function.eps * terms + function.eps ** (2 / 3) * np.where(np.isfinite(claim), np.abs(claim), 0)
+        return bool(((np.abs(real - claim) <= slack) | ~(np.isfinite(real) | np.isfinite(claim))).all())
+    return False
 
 
 def _most_slack(claim: np.ndarray | float, subject: Subject) -> np.ndarray:

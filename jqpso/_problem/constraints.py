@@ -10,13 +10,15 @@ from jax import Array, lax
 
 from jqpso._checks import resolve, unknown
 from jqpso._core.box import Box
-from jqpso._core.node import is_traced
+from jqpso._core.node import array_module, is_traced
 from jqpso._core.types import Function, Numeric, PyTree
 from jqpso._problem.callback import call_back
 from jqpso._problem.function import UserFunction
+from jqpso._problem.hosting import Host
 from jqpso._problem.merit import Constraints
 from jqpso._problem.tracing.program import Traced
 from jqpso._problem.tracing.trace import Untraceable, trace
+from jqpso._problem.trees import map_leaves
 from jqpso._problem.values import real_numbers
 from jqpso._problem.variables.layout import Layout
 
@@ -30,6 +32,37 @@ class _Bounded(Protocol):
 
 _Given: TypeAlias = Function | Mapping[str, object] | _Bounded
 ConstraintsLike: TypeAlias = _Given | Sequence[_Given] | None
+
+
+class _Truth:
+    """A constraint's function, with True read as met where its bounds would be met by both 1 and 0.
+
+    That is SciPy's `ineq` form, `fun(x) >= 0`. Under other bounds True stays 1, and False 0.
+
+    Attributes:
+        is_misleading: Whether it has returned True or False under bounds that 1 violates.
+    """
+
+    def __init__(self, fun: Function, lower: Numeric, upper: Numeric) -> None:
+        self._fun, self.is_misleading = fun, False
+        self._admits = [bool(np.all(np.less_equal(lower, n)) and np.all(np.less_equal(n, upper))) for n in (0, 1)]
+        self._violation = float(np.min(lower) - 1 if np.isfinite(lower).all() else np.max(upper) + 1)
+
+    @property
+    def identified_by(self) -> dict[str, object]:
+        """What stands for it among `Sources`."""
+        return {"fun": self._fun}
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        return map_leaves(self._read, self._fun(*args))
+
+    def _read(self, output: Any) -> Any:
+        if not isinstance(output, bool) and getattr(output, "dtype", None) != np.bool_:
+            return output
+        self.is_misleading |= self._admits == [True, False]
+        if not all(self._admits) or np.isinf(self._violation):
+            return output
+        return array_module(output).where(output, 1.0, self._violation)
 
 
 class UserConstraint:
@@ -47,9 +80,22 @@ class UserConstraint:
         if fun in (_linear, _identity):
             self._own = trace(fun, args, layout.as_vector(), dtype).traced
             return
+        self._truth = _Truth(fun.fun if isinstance(fun, Host) else fun, *self._bounds)
+        fun = Host(self._truth, fun.workers, fun.vectorized) if isinstance(fun, Host) else self._truth
         self.function = UserFunction(f"constraint {number}", fun, args, layout, dtype, _flat_values)
         if self.function.traced is None and is_traced((box, args)):
             raise Untraceable(f"Constraint {number} cannot be used inside jit or vmap: {self.function.doubt}.")
+
+    @property
+    def caution(self) -> str | None:
+        """A warning, if it has returned True or False where that may not be read as it was meant."""
+        if self.function is None or not self._truth.is_misleading:
+            return None
+        return (
+            f"Constraint {self._number} returns True or False. These are read as 1 and 0, so True counts as violated. "
+            "If True means met, write {'type': 'ineq', 'fun': ...}. Better still, return a number that is at most 0 "
+            "where the constraint is met: for a >= b, return b - a."
+        )
 
     @property
     def traced(self) -> Traced:

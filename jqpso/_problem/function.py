@@ -69,6 +69,17 @@ class UserFunction:
         """The program that stands in for the function, unless Python has to call it."""
         return None if self.trace is None or self.doubt else self.trace.traced
 
+    @property
+    def roots(self) -> dict[str, object]:
+        """The objects from which its `Sources` are found."""
+        return {"fun": self.host, "args": self._args}
+
+    @property
+    def program(self) -> str | None:
+        """What is stored of its trace, if that gives its values."""
+        trace = self.trace
+        return None if trace is None or trace.fault or (self.doubt and not trace.effect) else trace.record
+
     @functools.cached_property
     def eps(self) -> float:
         """The rounding error of the coarsest numbers that it computes with."""

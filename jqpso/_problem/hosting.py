@@ -38,6 +38,11 @@ class Host:
             raise TypeError("JAX cannot trace a jqpso.host objective. Give it to minimize or a sweep, or use AskTell.")
         return self.fun(x, *args)
 
+    @property
+    def identified_by(self) -> dict[str, object]:
+        """What stands for it among `Sources`. Its workers do not change its values."""
+        return {"fun": self.fun}
+
     @contextlib.contextmanager
     def pool(self) -> Iterator[Mapper]:
         """Provide a `map` over the workers."""

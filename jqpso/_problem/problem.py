@@ -130,22 +130,24 @@ class UserProblem:
 
     def drop_belied(self) -> None:
         """Have Python evaluate, from now on, the functions whose traces a check has belied."""
-        for function in self._functions:
+        for function in self.functions:
             function.doubt = function.doubt or function.belied
 
     def notice(self) -> str | None:
-        """Return the warning about those functions that Python has to call, and of which nobody has been told."""
-        new = [f for f in self._functions if (f.doubt or f.belied) and f.name not in self._told]
+        """Return the warning about functions that Python has to call or that return True, if nobody has been told."""
+        new = [f for f in self.functions if (f.doubt or f.belied) and f.name not in self._told]
+        misread = [c.caution for c in self._constraints if c.caution and c.caution not in self._told]
+        self._told.update(misread)
         if not new:
-            return None
+            return " ".join(misread) or None
         self._told.update(function.name for function in new)
         reasons = (f"{f.name[0].upper()}{f.name[1:]} has to be called from Python: {f.doubt or f.belied}." for f in new)
-        return (
-            f"{' '.join(reasons)} That is slower than a pure jax.numpy function. jqpso.host(fun) silences this warning."
-        )
+        slower = "That is slower than a pure jax.numpy function. jqpso.host(fun) silences this warning."
+        return " ".join([*misread, *reasons, slower])
 
     @property
-    def _functions(self) -> list[UserFunction]:
+    def functions(self) -> list[UserFunction]:
+        """The objective and the constraints that the user wrote."""
         return list(filter(None, [self.objective, *(constraint.function for constraint in self._constraints)]))
 
     def _placed(self, points: np.ndarray) -> np.ndarray:
@@ -154,11 +156,9 @@ class UserProblem:
 
     def _check(self) -> Check | None:
         functions = [constraint.function for constraint in self._constraints]
-        subjects = [
-            Subject(function, i, function) for i, function in enumerate(functions) if function and function.traced
-        ]
+        subjects = [Subject(function, i) for i, function in enumerate(functions) if function and function.traced]
         if (objective := self.objective) is not None and objective.traced is not None:
-            subjects.append(Subject(objective, -1, lambda x: objective(self._placed(x[None])[0])))
+            subjects.append(Subject(objective, -1, lambda x: self._placed(x[None])[0]))
         if not subjects:
             return None
         merit = self.core(on_host=subjects[-1].place >= 0).fun

@@ -7,6 +7,7 @@ from jqpso._analysis.comparisons import Comparison
 from jqpso._analysis.findings import Findings
 from jqpso._analysis.statistics import LEVEL
 from jqpso._analysis.verdicts import Standing
+from jqpso._sweep.store.methods import count_cells
 
 _MOST_NAMED = 8
 
@@ -70,6 +71,33 @@ def _against_the_control(findings: Findings) -> Iterator[str]:
         text += f"{len(losses):,} loss{'es' * (len(losses) != 1)}."
         rarer, verb = min((wins, "wins"), (losses, "loses"), key=lambda side: len(side[0]) or float("inf"))
         yield text + (f" It {verb} on {_listed(rarer)}." if rarer else "")
+
+
+def cautions(findings: Findings) -> list[str]:
+    """Say where runs are not independent, or were not all computed alike."""
+    texts, records = [], findings.results.records
+    if shared := [entry for comparison in findings.comparisons for entry in comparison.entries if entry.shares_streams]:
+        texts.append(
+            "The instances of a function share their random streams, as they did in jqpso 0.1, so their runs are not "
+            f"independent. The tests count streams in place of runs: {shared[0].independent_runs} for each "
+            "function. For independent runs, do the sweep again in another folder."
+        )
+    by_versions = collections.defaultdict(list)
+    for record in records.values():
+        by_versions[tuple(record["versions"].items())].append(record)
+    if len(by_versions) > 1:
+        common, groups = set.intersection(*map(set, by_versions)), []
+        for versions, own in by_versions.items():
+            differing = ", ".join(" ".join(pair) for pair in versions if pair not in common)
+            groups.append(f"{differing} for {count_cells(record['settings'] for record in own)}")
+        texts.append(f"Different versions computed the cells: {'; '.join(groups)}.")
+    if outdated := [record["settings"] for record in records.values() if record.get("differs_from")]:
+        flags = " ".join(dict.fromkeys(f"--redo {settings['algorithm']}" for settings in outdated))
+        texts.append(
+            f"jqpso has changed since it computed {count_cells(outdated)}, and no longer gives those runs. To redo "
+            f"them, run the sweep with {flags}."
+        )
+    return texts
 
 
 def answer(findings: Findings) -> list[str]:

@@ -10,14 +10,14 @@ from jqpso._analysis.comparisons import caveat
 from jqpso._analysis.findings import Findings
 from jqpso._analysis.summary import settings_of
 from jqpso._report import charts, sections
-from jqpso._report.answer import answer, plural
+from jqpso._report.answer import answer, cautions, plural
 from jqpso._report.canvas import Chart
 from jqpso._report.latex import latex
 from jqpso._report.logs import log_files
 from jqpso._report.tables import Table, to_csv
 from jqpso._sweep.store.derived import REPORT, Derived, slug
 from jqpso._sweep.store.methods import show
-from jqpso._sweep.store.results import Manifest
+from jqpso._sweep.store.results import Manifest, cell_records
 
 
 @dataclasses.dataclass
@@ -59,12 +59,13 @@ def _facts(findings: Findings) -> dict[str, object]:
 
 def provenance(manifest: Manifest) -> dict[str, object]:
     """Return what it takes to get the same bits."""
+    versions = (record["versions"] for record in cell_records(manifest).values() if record["runs"])
     return {
         "seed": manifest["seed"],
         "precision": manifest["dtype"],
         "generator": manifest["generator"],
         "device": " ".join(manifest["device"].values()),
-        "versions": ", ".join(f"{name} {version}" for name, version in manifest["versions"].items()),
+        "versions": "; ".join(dict.fromkeys(", ".join(map(" ".join, own.items())) for own in versions)),
     }
 
 
@@ -82,6 +83,7 @@ def _warnings(findings: Findings) -> list[str]:
     missing, failed = findings.results.planned_runs - findings.summary["runs"].sum(), findings.summary["failed"].sum()
     texts = (
         caveat(findings.comparisons),
+        *cautions(findings),
         missing and f"The sweep is not complete: {missing:,} runs are missing. Run it again to finish it.",
         failed and f"{failed:,} runs saw no finite value. They count as infinite, and the figures leave them out.",
     )

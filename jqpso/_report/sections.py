@@ -166,11 +166,18 @@ def rank_tables(findings: Findings) -> list[Table]:
         f"Ranks of the means on {plural(len(standing.ranks), 'problem')}; 1 is the best. Friedman's test, by "
         f"permutation: p = {number(standing.p, 3)}. Nemenyi's critical difference: {standing.critical_difference:.2f}."
     )
+    if standing.by_stream is not None:
+        note += (
+            f" The problems share {plural(len(standing.by_stream), 'random stream')}, so a lead must hold over those "
+            "too: p is the larger of the two tests'."
+        )
     first, family = ("control", "its tests") if findings.control else ("best mean", "all pairs of its methods")
     explanation = (
         f"Wilcoxon's signed-rank test, two-sided, on paired runs, with Holm's correction in each problem for {family}. "
         f"The effect is the rank-biserial correlation: 1 if the {first} wins every pair."
     )
+    if any(entry.shares_streams for comparison in findings.comparisons for entry in comparison.entries):
+        explanation += " Instances share their random streams, so the signed ranks are summed by stream first."
     tests = findings.tests_table.drop([] if (unfair := caveat(findings.comparisons)) else ["nfev_ratio"])
     shown = Table.of(f"The {first} against the others", tests[:_MOST_ROWS], explanation, unfair, 3)
     return [

@@ -1,7 +1,6 @@
 """Ask for points, evaluate them however you like, and tell their values."""
 
 import functools
-import itertools
 from collections.abc import Sequence
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 
 from jqpso._checks import warn
 from jqpso._core.types import ArrayLike, Bounds, DType, PathLike, PyTree
+from jqpso._engine.compiler import Compiler
 from jqpso._engine.devices import as_dtype, local_devices, precision
 from jqpso._engine.host_loop import Exchange, HostLoop
 from jqpso._engine.job import Job
@@ -19,7 +19,7 @@ from jqpso._problem.values import one_each
 from jqpso._solve import checkpoint
 from jqpso._solve.options import AlgorithmLike, Seed, make_job
 from jqpso._solve.result import Result, confirmed, joined, presented, raw_result
-from jqpso._solve.resume import digest
+from jqpso._solve.resume import Call, refusal, tell
 
 
 class AskTell:
@@ -78,7 +78,7 @@ class AskTell:
             stall=stall,
         )
         self._algorithm = algorithm
-        self._use(self._job_for(algorithm))
+        self._use(job := self._job_for(algorithm), Call(self._problem, job))
         if notice := self._problem.notice():
             warn(notice)
         self._rewind(None, ())
@@ -118,17 +118,22 @@ class AskTell:
 
     def save(self, path: PathLike) -> None:
         """Write the run to a file, atomically. Any moment will do, also between `ask` and `tell`."""
-        checkpoint.write(path, "asktell", (self._progress, self._told), settings=self._digest)
+        checkpoint.write(path, "asktell", (self._progress, self._told), call=self._call.record([self._job]))
 
     def restore(self, path: PathLike) -> None:
         """Carry on, with the same bits, from what an `AskTell` with the same arguments saved."""
         (progress, told), header = checkpoint.read(path, "asktell")
         # A run that names no algorithm carries on with the one that was the default when it was saved.
-        jobs = map(self._job_for, (None, "eigen_qpso")) if self._algorithm is None else ()
-        job = next((job for job in itertools.chain([self._job], jobs) if digest(job) == header["settings"]), None)
-        if job is None:
-            raise ValueError(f"{path} was saved by an AskTell with other arguments than this one's.")
-        self._use(job)
+        differences, stored = [], [] if progress is None else [progress]
+        for algorithm in (None, "eigen_qpso") if self._algorithm is None else [self._algorithm]:
+            call = Call(self._problem, job := self._job_for(algorithm))
+            if (difference := call.difference(header, job, stored)) is None:
+                break
+            differences.append(difference)
+        else:
+            raise refusal(path, differences[0])
+        tell(path, call.doubts(header))
+        self._use(job, call)
         self._rewind(progress, told)
         self._asked = True  # points that were asked for before the save may be told now
 
@@ -137,8 +142,8 @@ class AskTell:
             job = self._job_of(algorithm=algorithm)
             return job.replace(start=job.start.replace(key=job.start.key[:, 0])).as_arrays()
 
-    def _use(self, job: Job) -> None:
-        self._job, self._digest, self._loop = job, digest(job), HostLoop(job, local_devices()[0], used=1)
+    def _use(self, job: Job, call: Call) -> None:
+        self._job, self._call, self._loop = job, call, HostLoop(job, local_devices()[0], Compiler(), used=1)
 
     def _rewind(self, progress: Progress | None, told: tuple[np.ndarray, ...]) -> None:
         """Go to the end of an iteration, and replay the values that have been told since."""

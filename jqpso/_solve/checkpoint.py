@@ -23,7 +23,7 @@ _OPTIONAL = ("hits", "ends")  # fields that are left out when they are None
 _NODES: dict[str, type] = {"State": State, "Progress": Progress, "Ends": Ends}
 
 
-def write(path: PathLike, kind: str, tree: PyTree, **facts: str) -> None:
+def write(path: PathLike, kind: str, tree: PyTree, **facts: object) -> None:
     """Store a tree of arrays, tuples, dicts and states, unless a file that is no checkpoint is in the way."""
     if is_in_the_way(target := Path(path).resolve(), _is_checkpoint):
         raise FileExistsError(f"{path} exists and is not a jqpso checkpoint. Move it, or choose another name.")
@@ -62,6 +62,8 @@ def _is_checkpoint(path: Path) -> bool:
 def read(path: PathLike, kind: str) -> tuple[PyTree, dict[str, Any]]:
     """Return a stored tree, with NumPy arrays for leaves, and its header."""
     content = io.BytesIO(Path(path).read_bytes())
+    if not content.getvalue():
+        raise ValueError(f"{path} is empty: nothing has been saved to it yet.")
     try:
         with np.load(content, allow_pickle=False) as archive:
             arrays = dict(archive)

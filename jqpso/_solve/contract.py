@@ -50,7 +50,6 @@ def _is_inside(algorithm: Algorithm, points: ArrayLike) -> bool:
     )
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _trajectory(size: int, algorithm: Algorithm, key: Key, scale: Numeric, width: ArrayLike) -> tuple[State, jax.Array]:
     problem = Problem(_bowl, Box(_LOWER, _LOWER + width), args=(scale,))
     state = init(algorithm, problem, key, swarm_size=size, iterations=_ITERATIONS)
@@ -60,7 +59,7 @@ def _trajectory(size: int, algorithm: Algorithm, key: Key, scale: Numeric, width
 def _check_kernel(algorithm: Algorithm, swarm_size: int) -> None:
     # Two ordinary runs; a flat function; a swarm collapsed to a point; and nothing but NaN.
     scales, widths = np.array([1.0, 2.0, 0.0, 1.0, np.nan]), np.outer([1, 1, 1, 0, 1], _UPPER - _LOWER)
-    keys, trajectory = jax.random.split(jax.random.key(0), 5), functools.partial(_trajectory, swarm_size)
+    keys, trajectory = jax.random.split(jax.random.key(0), 5), jax.jit(functools.partial(_trajectory, swarm_size))
     copies = jax.tree.map(lambda number: np.full(5, number, float), algorithm)
     try:
         states, curves = jax.vmap(trajectory)(copies, keys, scales, widths)

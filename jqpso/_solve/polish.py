@@ -19,6 +19,7 @@ from jqpso._core.problem import Problem
 from jqpso._core.types import Numeric, PyTree
 from jqpso._engine.job import Job
 from jqpso._engine.monitor import Progress, Status
+from jqpso._identity import jit
 from jqpso._problem.merit import Merit
 
 _HALVINGS = 12  # of a step, before a descent gives up
@@ -34,7 +35,7 @@ class _Descent(NamedTuple):
     memory: PyTree
 
 
-@jax.jit
+@jit
 def _merit_and_slope(problem: Problem, x: Array) -> tuple[Array, Array]:
     objective = problem.fun
     assert isinstance(objective, Merit) and objective.fun is not None
@@ -51,7 +52,7 @@ def is_differentiable(problem: Problem) -> bool:
     if getattr(getattr(problem.fun, "fun", None), "noisy", False):
         return False
     try:
-        jax.eval_shape(_merit_and_slope, problem, problem.box.lower)
+        jax.eval_shape(lambda *args: _merit_and_slope(*args), problem, problem.box.lower)
     except (TypeError, ValueError, NotImplementedError):
         return False
     return True

@@ -11,6 +11,7 @@ from jqpso._core.node import Node, array_module, is_traced
 from jqpso._core.types import PyTree
 from jqpso._engine.job import Job
 from jqpso._engine.monitor import Progress, Status
+from jqpso._identity import jit
 from jqpso._problem.merit import Merit, infeasible_from
 from jqpso._problem.problem import UserProblem
 from jqpso._problem.variables.layout import Layout
@@ -124,7 +125,7 @@ def raw_result(job: Job, progress: Progress) -> Result:
     )
 
 
-@jax.jit
+@jit
 def _decode(objective: Merit, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     def one(x: jax.Array) -> tuple[jax.Array, jax.Array]:
         x = objective.decode(x)

@@ -1,56 +1,154 @@
 """Tells whether a checkpoint belongs to a call."""
 
-import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 
-from jqpso._core.node import Node
-from jqpso._core.types import PathLike, PyTree
-from jqpso._engine.job import Job
-from jqpso._engine.monitor import Progress
+import jqpso
+from jqpso._checks import warn
+from jqpso._core.problem import Problem
+from jqpso._core.types import PathLike
+from jqpso._engine.job import Job, algorithm_fingerprint
+from jqpso._engine.monitor import Progress, Status
+from jqpso._formats.checkpoints import settings_digest
+from jqpso._identity import (
+    Identity,
+    Verdict,
+    digest_of,
+    holds_users_code,
+    is_whole,
+    jit,
+    package_digest,
+    program_record,
+)
 from jqpso._problem.problem import UserProblem
 from jqpso._solve import checkpoint
 from jqpso._solve.result import joined, raw_result
 
 Place = PathLike | None
-
-# A digest is part of format 1, and so are the names of the classes and the order of the fields that go into it.
-_STORED_AS = {"Merit": "Task"}
-_LEFT_OUT = {("Traced", "constants"), ("TracedObjective", "per_lane"), ("Start", "spent"), ("Monitor", "votes")}
+_ALGORITHM, _OBJECTIVE = "the algorithm", "the objective"
 
 
-def digest(jobs: PyTree) -> str:
-    """Sum up the numbers and the options of jobs."""
-    sha = hashlib.sha256()
-
-    def add(node: PyTree) -> None:
-        if isinstance(node, Node):
-            name = type(node).__name__
-            sha.update(_STORED_AS.get(name, name).encode())
-            node = [value for field, value in sorted(vars(node).items()) if (name, field) not in _LEFT_OUT]
-        if isinstance(node, tuple | list):
-            for item in node:
-                add(item)
-        elif isinstance(node, str):
-            sha.update(node.encode())
-        elif isinstance(node, jax.Array) and jax.dtypes.issubdtype(node.dtype, jax.dtypes.prng_key):
-            add(jax.random.key_data(node))
-        elif isinstance(node, jax.Array | np.ndarray | np.generic | int | float):
-            sha.update(np.asarray(node).astype(complex).tobytes())
-
-    add(jobs)
-    return sha.hexdigest()
+def holds_a_run(path: Place) -> bool:
+    """Whether there is something to carry on from. An empty file only reserves its name."""
+    return path is not None and Path(path).exists() and (not Path(path).is_file() or Path(path).stat().st_size > 0)
 
 
 def has_no_searches(path: Place) -> bool:
     """Whether there is a checkpoint of `minimize`, of an algorithm without `Search` parts."""
-    return path is not None and Path(path).exists() and checkpoint.read(path, "minimize")[0][0].state.ends is None
+    return path is not None and holds_a_run(path) and checkpoint.read(path, "minimize")[0][0].state.ends is None
 
 
-def find(path: Place, problem: UserProblem, jobs: Callable[[bool], list[Job]]) -> tuple[bool, tuple[Progress, ...]]:
+class Call:
+    """All that the runs of a call depend on, as its checkpoint records it. Make it before the search."""
+
+    def __init__(self, problem: UserProblem, job: Job) -> None:
+        self._roots: dict[str, dict[str, object]] = {
+            _ALGORITHM: {"algorithm": job.algorithm},
+            "the variables": {"bounds": problem.layout},
+        }
+        self._programs: dict[str, str | None] = {}
+        for function in problem.functions:
+            name = _OBJECTIVE if function is problem.objective else function.name
+            self._roots[name], self._programs[name] = function.roots, function.program
+        self._identities = {name: Identity.of(roots) for name, roots in self._roots.items()}
+        if holds_users_code(jax.tree.structure(job.algorithm)):
+            size = int(job.start.size or job.start.capacity)
+            traced = algorithm_fingerprint(job.algorithm, job.problem.box.dim, size, job.dtype)
+            self._programs[_ALGORITHM] = program_record(traced)
+        self._package = [jqpso.__version__, package_digest("jqpso._core", "jqpso._algorithms")]
+
+    def record(self, jobs: Sequence[Job]) -> dict[str, Any]:
+        """Return what a checkpoint of some tiles stores."""
+        for name, identity in self._identities.items():
+            identity.note_state(self._roots[name])
+        identities = {name: identity.as_json() for name, identity in self._identities.items()}
+        return {"arguments": _arguments(jobs), "code": identities, "programs": self._programs, "jqpso": self._package}
+
+    def difference(self, header: dict[str, Any], jobs: Sequence[Job] | Job, stored: Sequence[Progress]) -> str | None:
+        """Name what shows that a checkpoint is another call's, if anything does."""
+        tiles = [jobs] if isinstance(jobs, Job) else jobs
+        if tiles[0].monitor.votes == np.inf and any(Status.AGREED in np.ravel(tile.status) for tile in stored):
+            return "the stopping rule"
+        if "call" not in header:
+            return None if settings_digest(jobs) == header["settings"] else "an argument or the algorithm"
+        call = header["call"]
+        differing = [name for name, digest in _arguments(tiles).items() if call["arguments"].get(name) != digest]
+        differing += [
+            name
+            for name, verdict in self._verdicts(call).items()
+            if verdict is Verdict.CHANGED and name not in self._hosted
+        ]
+        return ", ".join(differing) or None
+
+    def doubts(self, header: dict[str, Any]) -> list[str]:
+        """Name the code that Python runs and that has changed. It may have been mended without a change of value."""
+        if (call := header.get("call")) is None:
+            return []
+        for name, identity in self._identities.items():
+            identity.inherit_state(Identity(**call["code"].get(name, identity.as_json())))
+        found = [name for name, verdict in self._verdicts(call).items() if verdict and name in self._hosted]
+        (version, digest), (version_now, digest_now) = call["jqpso"], self._package
+        is_patched = version == version_now and digest != digest_now and digest.split()[0] == digest_now.split()[0]
+        return found + ["jqpso's own code"] * is_patched
+
+    @property
+    def _hosted(self) -> set[str]:
+        return {name for name in self._roots if name != _ALGORITHM and not is_whole(self._programs.get(name))}
+
+    def _verdicts(self, call: dict[str, Any]) -> dict[str, Verdict]:
+        return {
+            name: Identity(**call["code"][name]).compare(now, call["programs"].get(name), self._programs.get(name))
+            for name, now in self._identities.items()
+            if name in call["code"]
+        }
+
+
+def _arguments(jobs: Sequence[Job]) -> dict[str, str]:
+    """Sum up the numbers and the options of a call, under the names that its user knows."""
+    job, merit = jobs[0], jobs[0].problem.fun
+    start, monitor, fun, constraints = job.start, job.monitor, merit.fun, merit.constraints  # type: ignore[attr-defined]
+    arguments = {
+        "the algorithm's numbers": jax.tree.leaves(job.algorithm),
+        "bounds, init_bounds or dtype": jax.tree.leaves((job.problem.box, job.problem.init_box)),
+        "integrality": merit.rounded(),
+        "maximize": merit.maximize,  # type: ignore[attr-defined]
+        "args or the objective": fun.traced.data if hasattr(fun, "traced") else fun,
+        "constraints": constraints and (constraints.lower, constraints.upper, [f.data for f in constraints.funs]),
+        "seed or runs": [tile.start.key for tile in jobs],
+        "swarm_size": (start.capacity, start.size),
+        "iterations or max_evaluations": (start.iterations, start.max_evaluations),
+        "x0": start.x0,
+        "target": monitor.target,
+        "stall": monitor.stall,
+        "history": monitor.every,
+    }
+    return {name: digest_of(value) for name, value in arguments.items()}
+
+
+def refusal(path: PathLike, difference: str) -> ValueError:
+    """Word the refusal of a checkpoint."""
+    return ValueError(
+        f"The checkpoint {path} is from a call with other arguments or another objective: they differ in "
+        f"{difference}. Use the same, or another file."
+    )
+
+
+def tell(path: PathLike, doubts: list[str]) -> None:
+    """Warn of changes that may not matter."""
+    if doubts:
+        warn(
+            f"Since {path} was saved, there has been a change in {' and in '.join(doubts)}. The search carries on "
+            "with the values that it has stored. If the change affects those, use another file."
+        )
+
+
+def find(
+    path: Place, problem: UserProblem, call: Call | None, jobs: Callable[[bool], list[Job]]
+) -> tuple[bool, tuple[Progress, ...]]:
     """Return whether Python is to evaluate the objective, and the tiles' progress if there is a checkpoint.
 
     A search carries on in the way in which it was saved.
@@ -58,20 +156,23 @@ def find(path: Place, problem: UserProblem, jobs: Callable[[bool], list[Job]]) -
     Args:
         jobs: Gives the tiles' jobs, for an objective on the host or not.
     """
-    if path is None or not Path(path).exists():
+    if path is None or call is None or not holds_a_run(path):
         return problem.on_host, ()
     stored, header = checkpoint.read(path, "minimize")
-    trace = problem.objective and problem.objective.trace
+    trace, differences = problem.objective and problem.objective.trace, []
     for on_host in (problem.on_host, not problem.on_host)[: 2 if trace and not trace.fault else 1]:
-        own, gives = jobs(on_host), _python_gives if on_host else _program_gives
-        if digest(own) == header["settings"] and gives(problem, own[0], stored[0]):
+        differences.append(call.difference(header, own := jobs(on_host), stored))
+        if differences[-1] is None:
+            doubts = call.doubts(header)
+            if not (
+                _python_gives(problem, own[0], stored[0], doubts) if on_host else _program_gives(own[0], stored[0])
+            ):
+                raise refusal(path, "the value at the stored best point")
             if on_host and problem.objective and not problem.on_host:
                 problem.objective.doubt = f"it was when {path} was saved"
+            tell(path, doubts)
             return on_host, stored
-    raise ValueError(
-        f"The checkpoint {path} is from a call with other arguments or another objective. "
-        "Use the same, or another file."
-    )
+    raise refusal(path, str(differences[0]))
 
 
 def _close(now: np.ndarray, stored: np.ndarray) -> bool:
@@ -79,21 +180,27 @@ def _close(now: np.ndarray, stored: np.ndarray) -> bool:
     return bool(np.allclose(np.where(np.isfinite(stored), now, stored), stored, slack, slack))
 
 
-def _program_gives(problem: UserProblem, job: Job, progress: Progress) -> bool:
+def _program_gives(job: Job, progress: Progress) -> bool:
     """Whether the compiled objective gives the stored best points their stored values."""
     if getattr(getattr(job.problem.fun, "fun", None), "noisy", False):
         return True
-    now = jax.jit(lambda core, x: core.fun.values(x[None], core.args, None)[0])(job.problem, progress.state.best_x)
+    now = _value_at(job.problem, progress.state.best_x)
     return _close(np.asarray(now), np.asarray(progress.state.best_fun))
 
 
-def _python_gives(problem: UserProblem, job: Job, progress: Progress) -> bool:
+@jit
+def _value_at(problem: Problem, x: jax.Array) -> jax.Array:
+    return problem.fun.values(x[None], problem.args, None)[0]
+
+
+def _python_gives(problem: UserProblem, job: Job, progress: Progress, doubts: list[str]) -> bool:
     """Whether the function gives a stored best point its stored value, or is too noisy to tell.
 
-    One that is marked with `host` is called for the search alone.
+    One that is marked with `host` is called for this only if there are `doubts`.
     """
     objective, result = problem.objective, joined([raw_result(job, progress)], 1, None)
-    if objective is None or (objective.trace is None and not objective.doubt) or not np.isfinite(result.fun[0]):
+    if objective is None or not (doubts or objective.trace or objective.doubt) or not np.isfinite(result.fun[0]):
         return True
-    first = objective(result.x[0])
-    return _close(np.array([first]), result.fun) or first != objective(result.x[0])
+    with objective.host.pool() as map_:
+        first = problem.evaluate(result.x, map_)
+        return _close(first, result.fun) or first[0] != problem.evaluate(result.x, map_)[0]

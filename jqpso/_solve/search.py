@@ -12,7 +12,7 @@ from jqpso._algorithms.eigen import Eigenbasis
 from jqpso._algorithms.hybrid.descent import Descents
 from jqpso._checks import warn
 from jqpso._core.types import Device, Numeric
-from jqpso._engine.compiler import Executable, compiled
+from jqpso._engine.compiler import Compiler, Executable
 from jqpso._engine.devices import Hardware, local_devices, precision, slots, swarm_bytes
 from jqpso._engine.host_loop import HostTile
 from jqpso._engine.job import Job, begin
@@ -20,6 +20,7 @@ from jqpso._engine.monitor import Status
 from jqpso._engine.schedule import advance
 from jqpso._engine.threads import in_parallel
 from jqpso._engine.tile import Tile
+from jqpso._identity import jit
 from jqpso._problem.hosting import Mapper
 from jqpso._problem.problem import UserProblem
 from jqpso._solve import resume
@@ -57,6 +58,7 @@ class Search:
     def run(self, supervisor: Supervisor, platform: str | None) -> Result:
         """Solve on the local devices. Where a result belies a trace, search again without that trace."""
         problem, places, budget = self.problem, slots(local_devices(platform)), self.job.start.max_evaluations
+        call = None if supervisor.checkpoint is None else resume.Call(problem, self.job.as_arrays())
         problem.check_before(budget)
         has_workers = problem.objective is not None and problem.objective.host.workers != 1
         if has_workers and (self.runs or 1) == self.job.algorithm.block_size(2) == 1:
@@ -67,7 +69,7 @@ class Search:
         with problem.objective.host.pool() if problem.objective else contextlib.nullcontext(map) as map_:
             stored = supervisor.checkpoint
             while True:
-                result = confirmed(self._search(supervisor, places, map_, stored), problem, budget)
+                result = confirmed(self._search(supervisor, places, map_, stored, call), problem, budget)
                 is_spent = budget is not None and self._spent().max() + problem.given >= budget
                 if Status.UNCONFIRMED not in result.status or is_spent or supervisor.has_stopped:
                     break
@@ -81,8 +83,13 @@ class Search:
         result = None if self._salvage is None else self._salvage.result(self.problem.box.dim)
         return None if result is None else presented(result, self.problem.layout, self.runs)
 
-    def _search(self, supervisor: Supervisor, places: list[Device], map_: Mapper, stored: resume.Place) -> Result:
-        on_host, progress = resume.find(stored, self.problem, lambda on_host: self._tiling(on_host, places).jobs())
+    def _search(
+        self, supervisor: Supervisor, places: list[Device], map_: Mapper, stored: resume.Place, call: resume.Call | None
+    ) -> Result:
+        compiler = Compiler()
+        on_host, progress = resume.find(
+            stored, self.problem, call, lambda on_host: self._tiling(on_host, places).jobs()
+        )
         tiling = self._tiling(on_host, places)
         if self.polish and tiling.allowance is None:
             warn(_NO_POLISH)
@@ -96,7 +103,7 @@ class Search:
             return values
 
         def tile_of(number: int, job: Job, device: Device) -> Tile:
-            tile = HostTile(job, device, tiling.width, evaluate) if on_host else Tile(job, device)
+            tile = HostTile(job, device, compiler, tiling.width, evaluate) if on_host else Tile(job, device, compiler)
             tile.after_stretch, salvage.tiles[number] = self.problem.raise_errors, tile
             if tiling.allowance is not None:  # traced while the swarm's kernels compile
                 _polisher(tile)
@@ -123,6 +130,7 @@ class Search:
         supervisor.run(
             tiles,
             places,
+            call,
             lambda: presented(gathered([self._read(t, None) for t in tiles]), self.problem.layout, self.runs),
         )
         return gathered([self._read(tile, tiling.allowance) for tile in tiles])
@@ -183,10 +191,10 @@ class _Tiling:
 def _polisher(tile: Tile) -> Executable:
     tile.compile()
     with precision(tile.dtype):
-        return compiled(polished, tile.device, tile.job, tile.shapes, np.int32(0))
+        return tile.compiler(polished, tile.device, tile.job, tile.shapes, np.int32(0))
 
 
-@jax.jit
+@jit
 def _solve_at_once(job: Job, allowance: Numeric | None) -> Result:
     progress = advance("by platform", job, begin(job), job.start.iterations)
     return raw_result(job, progress if allowance is None else polished(job, progress, allowance))

@@ -17,7 +17,7 @@ from jqpso._engine.threads import in_parallel
 from jqpso._engine.tile import STRETCH_SECONDS, Tile
 from jqpso._solve import checkpoint
 from jqpso._solve.result import Result
-from jqpso._solve.resume import digest
+from jqpso._solve.resume import Call
 
 _SAVE_SECONDS = 5.0
 
@@ -45,14 +45,13 @@ class Supervisor:
         """Whether the tiles must advance in step."""
         return self.progress or any(given is not None for given in (self.callback, self.max_time, self.checkpoint))
 
-    def run(self, tiles: list[Tile], slots: list[Device], report: Callable[[], Result]) -> None:
+    def run(self, tiles: list[Tile], slots: list[Device], call: Call | None, report: Callable[[], Result]) -> None:
         """Advance the tiles in step until all have stopped. `report` gives the result so far."""
 
         def advance(iterations: int) -> None:
             going = [tile for tile in tiles if not tile.done]
             list(in_parallel(lambda tile, *_: tile.advance(iterations), going, slots[: len(going)]))
 
-        settings = digest([tile.job for tile in tiles]) if self.checkpoint else ""
         list(in_parallel(lambda tile, *_: tile.wait(), tiles[: len(slots)], slots))
         saved = time.monotonic()
         deadline, reason = saved + (self.max_time or math.inf), Status.RUNNING
@@ -68,9 +67,9 @@ class Supervisor:
                     elif time.monotonic() >= deadline:
                         reason = Status.TIME
                     if time.monotonic() > saved + _SAVE_SECONDS:
-                        saved = self._save(tiles, settings)
+                        saved = self._save(tiles, call)
         finally:
-            self._save(tiles, settings)
+            self._save(tiles, call)
         self.has_stopped = bool(reason)
         self.max_time = self.max_time and max(deadline - time.monotonic(), 1e-9)  # for a second search
         for tile in tiles:
@@ -78,9 +77,10 @@ class Supervisor:
             status = np.asarray(tile.progress.status)
             tile.resume(tile.progress.replace(status=np.where(status, status, reason).astype(status.dtype)))
 
-    def _save(self, tiles: list[Tile], settings: str) -> float:
-        if self.checkpoint is not None:
-            checkpoint.write(self.checkpoint, "minimize", [tile.progress for tile in tiles], settings=settings)
+    def _save(self, tiles: list[Tile], call: Call | None) -> float:
+        if self.checkpoint is not None and call is not None:
+            record = call.record([tile.job for tile in tiles])
+            checkpoint.write(self.checkpoint, "minimize", [tile.progress for tile in tiles], call=record)
         return time.monotonic()
 
     @contextlib.contextmanager

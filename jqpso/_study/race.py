@@ -36,6 +36,12 @@ def least_budget(problems: int) -> int:
     return 2 * FEWEST_CANDIDATES * first_blocks(problems)
 
 
+def most_budget(problems: int, cells: int) -> int:
+    """Return the runs up to which a race makes no more than so many cells."""
+    first = first_blocks(problems)
+    return int(cells / min(problems, first * 2 ** (_STEPS - 1)) * 2 * first / (1 - _FINAL))
+
+
 @dataclasses.dataclass
 class Race:
     """The candidates so far, each with its values by block."""

@@ -4,7 +4,7 @@ import contextlib
 import logging
 import os
 import tempfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -29,6 +29,7 @@ def sweep(
     out: str | os.PathLike[str] | None = None,
     *,
     overwrite: bool = False,
+    redo: Collection[str] = (),
     dtype: "DType | None" = None,
     device: str | None = None,
     client: "Client | None" = None,
@@ -42,6 +43,7 @@ def sweep(
             `function` may be a callable.
         out: A folder for the runs, the summary and the report. Runs that it holds are not done again.
         overwrite: Discard the runs that `out` holds. Files of your own are never touched.
+        redo: Algorithms or labels whose cells are done again, if other versions of jqpso or its libraries did them.
         dtype: `"float64"` or `"float32"`, in place of the spec's.
         device: `"cpu"`, `"gpu"` or `"tpu"`; by default JAX's choice. All local devices of the kind are used.
         client: A `dask.distributed.Client`, whose workers do the runs.
@@ -53,7 +55,7 @@ def sweep(
     from jqpso._sweep.execute import Sweep  # imports JAX, which `load` can do without
     from jqpso._sweep.spec.expand import read_spec
 
-    planned = Sweep(read_spec(spec, dtype), device, client, in_python())
+    planned = Sweep(read_spec(spec, dtype), device, client, in_python(), redo)
     with tempfile.TemporaryDirectory() if out is None else contextlib.nullcontext(out) as place:
         folder = Path(place).expanduser()
         planned.check(folder, overwrite)

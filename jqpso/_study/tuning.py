@@ -15,6 +15,7 @@ from jqpso._analysis.tuned import CONFIRMATION, LABELS, Tuned
 from jqpso._checks import count
 from jqpso._study.sweeping import analyse, in_python, writing
 from jqpso._sweep.store.results import Results, Settings
+from jqpso._sweep.store.writer import discard_runs
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -63,23 +64,30 @@ class Tuning:
     def __init__(
         self,
         spec: "SpecLike",
-        budget: int,
+        budget: float,
         dtype: "DType | None",
         device: str | None,
         client: "Client | None",
         to: "Messages",
     ) -> None:
-        from jqpso._study.race import least_budget  # these import JAX, which `load` can do without
+        from jqpso._study.race import least_budget, most_budget  # these import JAX, which `load` can do without
         from jqpso._sweep.execute import Sweep
+        from jqpso._sweep.spec.axes import MAX_CELLS
+        from jqpso._sweep.spec.expand import MAX_RUNS
         from jqpso._sweep.spec.space import Space
 
-        self._budget, self._space = count("budget", budget), Space(spec, dtype)
+        self._budget, self._space = count("budget", budget, most=MAX_RUNS), Space(spec, dtype)
         self._sweep = functools.partial(
             Sweep, device=device, client=client, to=to._replace(warn=functools.cache(to.warn))
         )
         problems = len(self._space.problems)
         if self._budget < (least := least_budget(problems) + 2 * _FEWEST_PAIRS):
             raise ValueError(f"A budget of {budget} runs is too small to race and to confirm: give at least {least}.")
+        if self._budget > (most := most_budget(problems, MAX_CELLS)):
+            raise ValueError(
+                f"A budget of {self._budget:,} runs would race over {MAX_CELLS:,} cells, which is the limit: "
+                f"give at most {most:,}."
+            )
         self._pairs = int(np.clip(self._budget // 16, _FEWEST_PAIRS, _MOST_PAIRS))
 
     def run(self, folder: Path, overwrite: bool, show: Show, reports: bool = True) -> Tuned:
@@ -92,6 +100,11 @@ class Tuning:
             folder, overwrite, calls=False
         )
         with writing(folder) as hold:
+            if overwrite:  # both folders at once, so that the tuning can carry on without `overwrite` from any moment
+                discard_runs(folder)
+                if other.is_dir():
+                    with writing(other):
+                        discard_runs(other)
 
             def evaluate(blocks: "Mapping[Candidate, int]") -> "dict[Candidate, np.ndarray]":
                 cells = {candidate: space.cells(space.settings(candidate), n) for candidate, n in blocks.items()}
@@ -99,13 +112,13 @@ class Tuning:
                     return {}
                 old = sum(len(race.values.get(candidate, ())) for candidate in blocks)
                 spec = space.spec([cell for own in cells.values() for cell in own], {})
-                self._fill(spec, folder, overwrite and not race.values, hold, show, race.spent - old)
+                keys = self._fill(spec, folder, hold, show, race.spent - old)
                 funs = dict(
                     Results(folder).runs("fun").group_by("cell").agg(pl.col("fun").fill_nan(np.inf)).iter_rows()
                 )
                 by_block = ([divmod(b, len(space.problems)) for b in range(blocks[c])] for c in cells)
                 return {
-                    candidate: np.array([funs[own[problem].id][run] for run, problem in places])
+                    candidate: np.array([funs[keys[own[problem].id]][run] for run, problem in places])
                     for (candidate, own), places in zip(cells.items(), by_block, strict=True)
                 }
 
@@ -113,13 +126,13 @@ class Tuning:
             race = Race(space, evaluate, np.random.default_rng([space.header.seed, 1]))
             best = space.settings(race.winner(self._budget - 2 * self._pairs))
             with writing(other) as hold_other:
-                self._fill(self._confirmation(best), other, overwrite, hold_other, show, race.spent)
+                self._fill(self._confirmation(best), other, hold_other, show, race.spent)
                 if reports:
                     analyse(other)
             # The last sweep has nothing to run. It asks for all the race's runs, so that the folder shows them all.
             every = [cell for c, own in race.values.items() for cell in space.cells(space.settings(c), len(own))]
             facts = self._facts(best, [[*c, len(race.values[c]), score] for c, score in race.scores().items()])
-            self._fill(space.spec(every, facts), folder, False, hold, lambda *_: None, 0)
+            self._fill(space.spec(every, facts), folder, hold, lambda *_: None, 0)
             show(total := race.spent + 2 * self._pairs, total, 1.0)
             return report(folder) if reports else Tuned.of(Results(folder))
 
@@ -132,16 +145,19 @@ class Tuning:
             cells, None, seed=(space.header.seed + 2**63) % 2**64, control=LABELS[0], history=None, title=title
         )
 
-    def _fill(
-        self, spec: "Spec", folder: Path, overwrite: bool, hold: Callable[[], None], show: Show, before: int
-    ) -> None:
+    def _fill(self, spec: "Spec", folder: Path, hold: Callable[[], None], show: Show, before: int) -> dict[str, str]:
+        """Run a sweep, and return the keys of its cells in the folder."""
+
         def shown(stored: int, *_: object) -> None:
             show(before + stored, self._budget, (before + stored) / self._budget)
 
-        (sweep := self._sweep(spec)).check(folder, overwrite)
-        for failure in sweep.run(folder, overwrite, hold, shown)[:1]:
-            failure.error.add_note(f"{failure.headline} Finished runs are stored: the same call carries on.")
+        (sweep := self._sweep(spec)).check(folder, overwrite=False)
+        for failure in sweep.run(folder, False, hold, shown)[:1]:
+            failure.error.add_note(
+                f"{failure.headline} Finished runs are stored: the same call, without overwrite, carries on."
+            )
             raise failure.error
+        return sweep.keys
 
     def _facts(self, best: Settings, candidates: list[list[Any]]) -> Settings:
         space = self._space

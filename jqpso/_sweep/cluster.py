@@ -5,6 +5,7 @@ import concurrent.futures
 import contextlib
 import dataclasses
 import queue
+import re
 import time
 import uuid
 from collections.abc import Callable, Generator, Iterator
@@ -32,6 +33,8 @@ def connect(scheduler: str) -> Iterator["Client"]:
         import distributed
     except ImportError:
         raise ValueError("A scheduler needs Dask: install jqpso's `cluster` extra.") from None
+    if not Path(scheduler).is_file() and not re.search(r"://|:\d+$", scheduler):
+        raise FileNotFoundError(f"There is no scheduler file {scheduler}. An address looks like tcp://HOST:8786.")
     where = {"scheduler_file" if Path(scheduler).is_file() else "address": scheduler}
     try:
         client = distributed.Client(**where, timeout=_CONNECT_SECONDS, set_as_default=False)

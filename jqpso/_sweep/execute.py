@@ -4,12 +4,13 @@ import collections
 import contextlib
 import dataclasses
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from jqpso._checks import resolve
 from jqpso._engine.devices import precision
 from jqpso._problem.hosting import Host
 from jqpso._sweep.cluster import Cluster
@@ -19,8 +20,8 @@ from jqpso._sweep.plan import Done, Plan, Shape, missing_runs, work_of
 from jqpso._sweep.runner import Failure, Runner
 from jqpso._sweep.spec.cells import Cell
 from jqpso._sweep.spec.expand import Spec
-from jqpso._sweep.store.results import MANIFEST, list_parts, read_manifest
-from jqpso._sweep.store.writer import Writer, carried_over, stored_runs
+from jqpso._sweep.store.writer import Writer
+from jqpso._sweep.stored import Stored
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -47,17 +48,31 @@ class Estimate:
     seconds: float
 
 
-class Sweep:
-    """A checked spec, and the machine or cluster that will run it."""
+def _methods(names: Collection[str], spec: Spec) -> set[str]:
+    """Read `redo`, which names algorithms or labels of a spec."""
+    known = dict.fromkeys(c.settings[key] for c in spec.cells for key in ("algorithm", "label") if key in c.settings)
+    return {resolve("method for redo", name, known) for name in ([names] if isinstance(names, str) else names)}
 
-    def __init__(self, spec: Spec, device: str | None, client: "Client | None", to: Messages) -> None:
-        self._to = to
+
+class Sweep:
+    """A checked spec, and the machine or cluster that will run it. Call `check` first."""
+
+    def __init__(
+        self, spec: Spec, device: str | None, client: "Client | None", to: Messages, redo: Collection[str] = ()
+    ) -> None:
+        self._to, self._redo = to, _methods(redo, spec)
         self._here = Local(device if client is None else None)
         self._executor = self._here if client is None else Cluster(client, device, to.say)
         self._plan = Plan(spec)
         self._runner = Runner(self._plan.jobs)
         self._cells = {cell.id: cell for cell in spec.cells}
-        self._widths: dict[str, int] = {}  # of the cells in the folder
+        if self._executor is self._here:
+            self._plan.fit(self._here.hardware())
+
+    @property
+    def keys(self) -> dict[str, str]:
+        """After `check`, each cell's key in the folder, by its id."""
+        return self._stored.keys
 
     def check(self, folder: Path | None, overwrite: bool, export: bool = False, calls: bool = True) -> Done:
         """Refuse a folder that the sweep may not fill, and an objective that fails everywhere. Nothing is written.
@@ -68,14 +83,8 @@ class Sweep:
         Returns:
             The runs that need not be done.
         """
-        done: Done = {}
-        if folder is not None and not overwrite and (folder / MANIFEST).is_file():
-            self._widths = {key: cell["tile_width"] for key, cell in read_manifest(folder)["cells"].items()}
-        if self._executor is self._here:
-            self._plan.fit(self._here.hardware(), self._widths)
-        if folder is not None:
-            done = {} if overwrite else stored_runs(list_parts(folder)[0])
-            carried_over(folder, self._plan.manifest(), set(done), overwrite, export)
+        self._stored = Stored(folder, self._plan, self._here.slots[0], overwrite, self._redo, export)
+        done = self._stored.done
         by_function: dict[str, list[tuple[Cell, Shape]]] = collections.defaultdict(list)
         for shape in self._plan.shapes:
             for cell in shape.cells:
@@ -88,8 +97,10 @@ class Sweep:
             if failure := self._runner.try_out([cell for cell, _ in cells], cells[0][1].width, self._here.slots[0]):
                 failure.error.add_note(f"{name} fails in every cell, so nothing was run. The first: {failure.cell}.")
                 raise failure.error
-        for notice in self._plan.notices.values():
+        for notice in (*self._plan.notices.values(), *self._stored.warnings):
             self._to.warn(notice)
+        for news in self._stored.news if calls else ():
+            self._to.say(news)
         return done
 
     def run(
@@ -101,18 +112,34 @@ class Sweep:
             hold: What `locked` provides.
             show: Gets the runs stored, all runs, and this call's share done.
         """
-        self._plan.fit(self._executor.hardware(), self._widths)
-        writer = Writer(folder, self._plan.manifest(), overwrite, self._to.warn, hold)
-        left = {key: len(missing_runs(cell, writer.done)) for key, cell in self._cells.items()}
+        hardware = self._executor.hardware()
+        if not self._stored.is_current():
+            self.check(folder, overwrite, calls=False)
+        self._plan.fit(hardware, self._stored.widths)
+        writer = Writer(folder, manifest := self._stored.manifest(), overwrite, self._to.warn, hold)
+        left = {key: len(missing_runs(cell, self._stored.done)) for key, cell in self._cells.items()}
         work = {key: work_of(cell) for key, cell in self._cells.items()}
         runs, to_do = (sum(cell.runs for cell in self._cells.values()), sum(left[key] * work[key] for key in left))
         stored, done, failures = runs - sum(left.values()), 0, dict[str, Failure]()
         show(stored, runs, 0.0 if to_do else 1.0)
+
+        def note_state(is_over: bool) -> None:
+            """Record what the objectives have changed in themselves, and which have left runs undone."""
+            self._plan.note_state()
+            unfinished = dict.fromkeys(self._plan.identities if is_over and stored < runs else (), "interrupted")
+            unfinished |= {failure.cell.settings["function"]: "failed" for failure in failures.values()}
+            sources = manifest["sources"] | {name: own.as_json() for name, own in self._plan.identities.items()}
+            if unfinished or sources != manifest["sources"]:
+                manifest.update(sources=sources, unfinished=unfinished)
+                writer.describe(manifest)
+
         try:
-            with contextlib.closing(self._executor.run(self._plan, self._runner, writer.done)) as outcomes:
+            with contextlib.closing(self._executor.run(self._plan, self._runner, self._stored.done)) as outcomes:
                 for outcome in outcomes:
+                    if not done:  # early too, in case the process is killed
+                        note_state(is_over=False)
                     for rows in (rows for rows in outcome.rows if rows.cells):
-                        writer.add(rows)
+                        writer.add(dataclasses.replace(rows, cells=[self.keys[id_] for id_ in rows.cells]))
                         stored, done = stored + len(rows.cells), done + sum(work[key] for key in rows.cells)
                     for failure in outcome.failures:
                         if failures.setdefault(failure.cell.id, failure) is failure:
@@ -122,11 +149,12 @@ class Sweep:
                     show(stored, runs, done / to_do)
         finally:
             writer.flush()
+            note_state(is_over=True)
         return list(failures.values())
 
     def estimate(self, done: Done) -> Estimate:
         """Say what is left to do, from timing a few iterations of the heaviest shape."""
-        self._plan.fit(self._executor.hardware(), self._widths)
+        self._plan.fit(self._executor.hardware(), self._stored.widths)
         left = {key: len(missing_runs(cell, done)) for key, cell in self._cells.items()}
         shapes = [shape for shape in self._plan.shapes if any(left[cell.id] for cell in shape.cells)]
         slots = len(self._executor.slots)

@@ -14,6 +14,7 @@ from jqpso._core.algorithm import Algorithm
 from jqpso._core.loop import Start
 from jqpso._core.numerics.random import run_keys
 from jqpso._core.types import Device, DType, Function, PyTree
+from jqpso._engine.compiler import Compiler
 from jqpso._engine.devices import precision
 from jqpso._engine.job import Job
 from jqpso._engine.monitor import Monitor
@@ -76,6 +77,7 @@ class Jobs:
     Attributes:
         header: The spec's, without its grids.
         own: The user's own algorithms, by cell.
+        seeds: By cell.
         verdicts: By problem.
         user_code: Held while a function of the user's runs, which need not be safe for threads.
     """
@@ -83,16 +85,17 @@ class Jobs:
     header: Header
     functions: dict[str, Function]
     own: dict[str, Own]
+    seeds: dict[str, int]
     verdicts: dict[Hashable, Verdict] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self.user_code = threading.RLock()
+        self.user_code, self.compiler = threading.RLock(), Compiler()
         self._traces: dict[str, Traces] = collections.defaultdict(dict)
         self._problems: dict[Hashable, UserProblem] = {}
         self._jobs: dict[tuple[str, bool], Job] = {}
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Jobs, (self.header, self.functions, self.own, self.verdicts)
+        return Jobs, (self.header, self.functions, self.own, self.seeds, self.verdicts)
 
     def algorithm(self, cell: Cell) -> Algorithm:
         """Return a cell's algorithm."""
@@ -163,9 +166,9 @@ class Jobs:
                 start = start.replace(size=settings["swarm_size"], capacity=settings["capacity"])
             if records_targets(settings):
                 start = start.replace(levels=_levels(self.optimum(cell) or 0.0, self.header.dtype))
-            monitor, own = self._monitor(algorithm, settings["iterations"]), self.own.get(cell.id)
+            monitor = self._monitor(algorithm, settings["iterations"])
             with precision(self.header.dtype):
-                job = Job(algorithm, self.problem(cell).core(on_host), start, monitor, own.code if own else None)
+                job = Job(algorithm, self.problem(cell).core(on_host), start, monitor)
                 job = self._jobs[cell.id, on_host] = job.as_arrays()
         return job
 
@@ -181,7 +184,7 @@ class Jobs:
         job = self.tile_job(plan)
         if device.platform != "cpu":  # which would wait for the host at each choice among the 24 functions
             job = jax.tree.map(lambda node: node.alone() if _is_bbob(node) else node, job, is_leaf=_is_bbob)
-        return Tile(job, device)
+        return Tile(job, device, self.compiler)
 
     def tile_job(self, plan: TilePlan, spent: int = 0) -> Job:
         """Put a tile's runs side by side. Copies of the last run pad the tile to its width.
@@ -199,9 +202,8 @@ class Jobs:
 
         job = jax.tree.map(stacked, *jobs, is_leaf=lambda node: isinstance(node, Traced))
         # All lanes of a tile count iterations together.
-        start = job.start.replace(
-            key=run_keys(self.header.seed, runs).take(lanes, -1), iterations=jobs[0].start.iterations
-        )
+        keys = np.concatenate([run_keys(self.seeds[cell.id], own) for cell, own in plan.shares], 1)
+        start = job.start.replace(key=keys.take(lanes, -1), iterations=jobs[0].start.iterations)
         if plan.on_host:
             checks = np.array([self.verdicts[_problem_key(cell)].calls for cell, _ in plan.shares])
             start = start.replace(spent=np.asarray(spent + checks[owners] * (runs[lanes] == 0), np.int32))

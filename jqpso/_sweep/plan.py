@@ -2,7 +2,7 @@
 
 import dataclasses
 import hashlib
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 
 import jax
 import jaxlib
@@ -10,13 +10,13 @@ import numpy as np
 
 import jqpso
 from jqpso._core.numerics.random import GENERATOR
-from jqpso._engine.devices import Hardware, precision, swarm_bytes
-from jqpso._problem.problem import UserProblem
+from jqpso._engine.devices import Hardware, swarm_bytes
+from jqpso._identity import Identity, package_digest, tracer_versions
 from jqpso._problem.tracing.program import Traced
 from jqpso._sweep.jobs import Jobs, TilePlan
 from jqpso._sweep.spec.cells import Cell
 from jqpso._sweep.spec.expand import Spec
-from jqpso._sweep.spec.objectives import Family, source_digest
+from jqpso._sweep.spec.objectives import Family
 from jqpso._sweep.store.results import FORMAT, Manifest, records_targets
 
 Done = dict[str, np.ndarray]  # the indices of the stored runs, by cell
@@ -51,10 +51,14 @@ class Shape:
 
     def tiles(self, done: Done) -> Iterator[TilePlan]:
         """Fill tiles with the runs that are not done, across the cells of each group."""
+        return self.tiles_of(lambda cell: missing_runs(cell, done))
+
+    def tiles_of(self, runs_of: Callable[[Cell], np.ndarray]) -> Iterator[TilePlan]:
+        """Fill tiles with some runs of each cell."""
         for group in self.groups.values():
             tile, room = TilePlan(self.width, self.on_host, []), self.width
             for cell in group:
-                runs = missing_runs(cell, done)
+                runs = runs_of(cell)
                 while len(runs):
                     share, runs = runs[:room], runs[room:]
                     tile.shares.append((cell, share))
@@ -78,16 +82,22 @@ class Plan:
     Attributes:
         hardware: What `fit` has laid it out for, or None.
         notices: A warning for each objective that Python has to call, though the user did not ask for that.
+        identities: Of the user's objectives, by name.
+        programs: What is stored of each cell's objective: of its trace, or of the data of a CEC function.
+        package: A digest of the code of jqpso's that runs depend on.
     """
 
     def __init__(self, spec: Spec) -> None:
         header = spec.header
-        self.spec, self.jobs = spec, Jobs(header.model_copy(update={"grid": []}), spec.functions, spec.own)
+        seeds = {cell.id: cell.seed(header.seed) for cell in spec.cells}
+        self.spec, self.jobs = spec, Jobs(header.model_copy(update={"grid": []}), spec.functions, spec.own, seeds)
+        self.versions, self.package = versions(), package_digest("jqpso._core", "jqpso._algorithms", "jqpso._functions")
+        self.identities = {name: Identity.of({"fun": spec.functions[name]}) for name in spec.functions if ":" in name}
         self.hardware: Hardware | None = None
         self.notices: dict[str, str] = {}
         shapes: dict[Hashable, Shape] = {}
-        self._objectives: dict[str, str] = {}
-        self._digests: dict[Hashable, str] = {}
+        self.programs: dict[str, str | None] = {}
+        by_trace: dict[Hashable, str | None] = {}
         for cell in spec.cells:
             settings, name = cell.settings, cell.settings["function"]
             try:
@@ -97,11 +107,15 @@ class Plan:
                 )
                 problem = self.jobs.problem(cell)
                 job = self.jobs.job(cell, problem.on_host)
-                if ":" in name:
-                    self._objectives[cell.id] = self._digest(name, problem)
+                if (objective := problem.objective) is not None:
+                    if (trace := (id(objective.trace and objective.trace.whole), objective.doubt)) not in by_trace:
+                        by_trace[trace] = objective.program
+                    self.programs[cell.id] = by_trace[trace]
+                elif ":" in name:  # a test function that its user has shifted or rotated
+                    self.programs[cell.id] = None
                 elif name.startswith("cec"):  # whose data come from outside
                     data = b"".join(leaf.tobytes() for leaf in jax.tree.leaves(job.problem.fun))
-                    self._objectives[cell.id] = hashlib.sha256(data).hexdigest()[:16]
+                    self.programs[cell.id] = hashlib.sha256(data).hexdigest()[:16]
             except (ValueError, TypeError) as error:
                 raise ValueError(f"{settings['algorithm']} on {name}: {error}") from None
             if name not in self.notices and (notice := problem.notice() or self._doubt_of_targets(cell)):
@@ -124,12 +138,21 @@ class Plan:
         """
         self.hardware = hardware
         for shape in self.shapes:
-            runs = max(sum(cell.runs for cell in group) for group in shape.groups.values())
-            shape.width = hardware.tile_width(shape.run_bytes, runs, fixed=True)
+            shape.width = self.width_of(shape, hardware)
             if hardware.platform != "cpu":
                 shape.width = next((stored[cell.id] for cell in shape.cells if cell.id in stored), shape.width)
-            elif isinstance(self.spec.functions[shape.cells[0].settings["function"]], Family):
-                shape.width = min(shape.width, _SUITE_WIDTH)
+
+    def width_of(self, shape: Shape, hardware: Hardware) -> int:
+        """Return how many runs of a shape share a tile."""
+        runs = max(sum(cell.runs for cell in group) for group in shape.groups.values())
+        width = hardware.tile_width(shape.run_bytes, runs, fixed=True)
+        is_suite = isinstance(self.spec.functions[shape.cells[0].settings["function"]], Family)
+        return min(width, _SUITE_WIDTH) if is_suite and hardware.platform == "cpu" else width
+
+    def note_state(self) -> None:
+        """After calls of the user's objectives, take what has changed in them for their own state."""
+        for name, identity in self.identities.items():
+            identity.note_state({"fun": self.spec.functions[name]})
 
     def _doubt_of_targets(self, cell: Cell) -> str | None:
         if not records_targets(cell.settings):
@@ -140,23 +163,6 @@ class Plan:
             return "float32 cannot resolve the finest targets beside an optimum other than 0: they count as missed."
         return None
 
-    def _digest(self, name: str, problem: UserProblem) -> str:
-        """Sum up a cell's objective: by its traced program, if that gives its values."""
-        objective = problem.objective
-        trace = None if objective is None else objective.trace
-        if objective is None or trace is None or trace.fault or (objective.doubt and not trace.effect):
-            trace = None
-        key = name if trace is None else (name, id(trace.whole))
-        if key not in self._digests:
-            with precision(self.spec.header.dtype):
-                program = None if trace is None else trace.text()
-            self._digests[key] = source_digest(self.spec.functions[name], program)
-        return self._digests[key]
-
-    def _source(self, name: str) -> str:
-        """Sum up an objective's code alone, which holds for all its cells."""
-        return self._digests.get(name) or source_digest(self.spec.functions[name], program="")
-
     def manifest(self) -> Manifest:
         """Return all that a store records of the sweep. Before `fit`, the device and the widths are None."""
         header = self.spec.header
@@ -164,19 +170,23 @@ class Plan:
         cells = {
             cell.id: {
                 "runs": cell.runs,
+                "seed": self.jobs.seeds[cell.id],
                 "tile_width": self.hardware and widths[cell.id],
-                "objective": self._objectives.get(cell.id),
+                "objective": self.programs.get(cell.id),
                 "optimum": self.jobs.optimum(cell),
                 "settings": cell.settings,
             }
             for cell in self.spec.cells
         }
+        for id_, own in self.spec.own.items():
+            cells[id_] |= {"source": own.source, "traced_by": tracer_versions()}
         return {
             "format": FORMAT,
             **header.model_dump(include={"title", "study", "seed", "dtype", "history", "diversity", "control"}),
             "generator": GENERATOR,
-            "versions": versions(),
+            "versions": self.versions,
+            "package": self.package,
             "device": self.hardware and {"platform": self.hardware.platform, "kind": self.hardware.kind},
-            "sources": {name: self._source(name) for name in self.spec.functions if ":" in name},
+            "sources": {name: identity.as_json() for name, identity in self.identities.items()},
             "cells": cells,
         } | ({} if self.spec.tuning is None else {"tuning": self.spec.tuning})

@@ -69,7 +69,7 @@ class Runner:
         """Call an objective in one cell after another until it gives a value. If it never does, say how it failed."""
         first = TilePlan(width, True, [(cells[0], np.arange(1))])
         with precision(self.jobs.header.dtype):
-            points = next(HostLoop(self.jobs.tile_job(first), device, used=1).iteration(None))[0]
+            points = next(HostLoop(self.jobs.tile_job(first), device, self.jobs.compiler, used=1).iteration(None))[0]
             trials = [(cells[0], x) for x in points[:1]] + [(cell, None) for cell in cells[1:]]
             failure = None
             for cell, x in trials + [(cells[0], x) for x in points[1:3]]:
@@ -157,7 +157,8 @@ class Runner:
 
         with self.jobs.user_code, problems[0].objective.host.pool() as map_, contextlib.suppress(_AllFailed):
             failed[:] = [cell.id in self.failed for cell, _ in plan.shares]  # while this thread waited
-            started, tile = time.monotonic(), HostTile(self.jobs.tile_job(plan, spent), device, len(owners), evaluate)
+            started, job = time.monotonic(), self.jobs.tile_job(plan, spent)
+            tile = HostTile(job, device, self.jobs.compiler, len(owners), evaluate)
             tile.run(cancelled)
             outcome.rows.append(_rows(plan, tile, started).only(~failed[owners]))
 

@@ -11,7 +11,7 @@ import jqpso
 from jqpso import parts
 from jqpso._engine import cache, compiler
 
-from helpers import bowl, python
+from helpers import bowl, forget_kernels, python
 
 
 @pytest.fixture
@@ -27,7 +27,7 @@ def solve(monkeypatch):
     def solve(fun=bowl, **options):
         made, compile_ = [], compiler._compile
         with monkeypatch.context() as patch:
-            patch.setattr(compiler, "_executables", type(compiler._executables)())
+            forget_kernels(patch)
             patch.setattr(compiler, "_compile", lambda *args: made.append(1) or compile_(*args))
             result = jqpso.minimize(fun, [(-2, 3)] * 2, **{"algorithm": "qpso", "iterations": 9} | options)
         return result.x.tobytes(), len(made)
@@ -110,9 +110,3 @@ def test_it_works_beside_the_cache_of_jax(tmp_path):
     code = "import jqpso; print(jqpso.minimize(jqpso.functions.sphere, [(-2, 3)], algorithm='qpso', iterations=9).fun)"
     jaxs = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
     assert len({python(code, env=jaxs | {"JQPSO_CACHE": str(tmp_path / name)}) for name in "abb"}) == 1
-
-
-def test_a_class_that_was_made_by_exec_is_not_taken_for_pythons_own():
-    exec("class Mine: pass", namespace := {})
-    with pytest.raises(cache.Foreign):
-        cache.words(namespace["Mine"])

@@ -6,7 +6,7 @@ import pytest
 import jqpso
 from jqpso._engine import compiler
 
-from helpers import bowl
+from helpers import bowl, forget_kernels
 
 
 def test_an_option_that_xla_does_not_know_is_dropped(monkeypatch):
@@ -25,24 +25,24 @@ def log_determinant(x):
 )
 def test_tiles_never_all_wait_in_batched_lapack_calls(monkeypatch, fun, algorithm, takes_turns):
     """XLA's threads would deadlock. The algorithms avoid such calls, and an objective with them takes turns."""
-    monkeypatch.setattr(compiler, "_executables", type(compiler._executables)())
+    forget_kernels(monkeypatch)
     result = jqpso.minimize(
         fun, [(-1, 1)] * 30, algorithm=algorithm, iterations=20, runs=64, polish=False, device="cpu"
     )
     assert np.isfinite(result.fun).all()
-    assert {made.result().wait().has_batched_lapack for made in compiler._executables.values()} == {takes_turns}
+    assert {made.result().has_batched_lapack for made in compiler._by_program.entries.values()} == {takes_turns}
 
 
 def test_algorithms_that_start_alike_share_that_kernel(monkeypatch):
-    monkeypatch.setattr(compiler, "_executables", type(compiler._executables)())
+    forget_kernels(monkeypatch)
     for algorithm in ("qpso", "pso", "rrqpso"):
         jqpso.minimize(bowl, [(-1, 1)] * 2, algorithm=algorithm, iterations=2)
-    assert sorted(request.kernel.__name__ for request, _ in compiler._executables) == [*["advance"] * 3, "begin"]
+    assert sorted(key[-1].kernel.__name__ for key in compiler._by_request.entries) == [*["advance"] * 3, "begin"]
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("name", ["arctan", "arccos", "arcsin", "tanh", "exp", "expm1", "log", "log1p", "tan"])
 def test_the_tuning_options_change_no_elementary_function(x64, name, dtype):
     x = np.linspace(0.05, 0.95, 1000, dtype=dtype)
-    kernel = compiler.compiled(lambda x: getattr(jax.numpy, name)(x), jax.devices()[0], x, quick=False)
+    kernel = compiler.Compiler()(lambda x: getattr(jax.numpy, name)(x), jax.devices()[0], x, quick=False)
     np.testing.assert_allclose(kernel(x), getattr(np, name)(x), rtol=10 * np.finfo(dtype).eps)

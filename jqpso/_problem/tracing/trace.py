@@ -18,9 +18,10 @@ from jax._src import config as jax_config
 from jax.extend import core
 
 from jqpso._core.types import ArrayLike, DType, Function, Numeric, PyTree
+from jqpso._identity import Fingerprint, program_record
 from jqpso._problem.tracing import watch
 from jqpso._problem.tracing.constants import lift_constants
-from jqpso._problem.tracing.program import Fingerprint, Program, Traced
+from jqpso._problem.tracing.program import Program, Traced
 from jqpso._problem.tracing.trigonometry import vectorise_trigonometry
 from jqpso._problem.trees import leaves_of, map_leaves
 from jqpso._problem.variables.layout import Layout
@@ -59,11 +60,10 @@ class Trace:
     fault: str | None = None
     effect: str | None = None
 
-    def text(self) -> str:
-        """Return the program in StableHLO, with its constants. Stored sweeps hold a digest of exactly this."""
-        flat, outputs = core.jaxpr_as_fun(self.whole), jax.tree.structure(self.traced.program.outputs)
-        x = np.zeros(self.whole.in_avals[0].shape, self.whole.in_avals[0].dtype)
-        return jax.jit(lambda x, data: jax.tree.unflatten(outputs, flat(x, *data))).lower(x, self.traced.data).as_text()
+    @property
+    def record(self) -> str:
+        """What sweeps and checkpoints store of it."""
+        return program_record(Fingerprint(self.whole), self.traced.program.fingerprint)
 
 
 # Traces that may be used again for other numbers in the same arguments, as within one sweep.

@@ -26,6 +26,7 @@ def _primitive(name: str, exact: Callable[[Array], Array], quarter_turns: int) -
 
     fast = functools.partial(sine, quarter_turns=quarter_turns)
     primitive = core.Primitive(name)
+    vars(primitive)["lowered_as"] = on_cpu  # which is how a `Fingerprint` knows what it computes
     primitive.def_impl(exact)
     primitive.def_abstract_eval(lambda x: x)
     batching.defvectorized(primitive)  # so that the range is checked once for a whole tile

@@ -7,12 +7,12 @@ import random
 import sys
 import types
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
 
-from jqpso._origins import origin
+from jqpso._origins import origin_of_class, origin_of_module
 
 _TRACER_ERRORS = (jax.errors.JAXTypeError, jax.errors.JAXIndexError, jax.errors.UnexpectedTracerError)
 _MOST_OBJECTS = 200_000  # that are searched for a kept tracer
@@ -35,7 +35,7 @@ def exceptions() -> Iterator[list[Raised]]:
     seen: list[Raised] = []
 
     def on_call(frame: types.FrameType, event: str, _: object) -> Any:
-        whose = _whose(frame.f_globals)
+        whose = origin_of_module(frame.f_globals)
         if whose != "user" and (whose != "installed" or _knows_jax(frame.f_globals)):
             return None
         frame.f_trace_lines = False
@@ -45,7 +45,7 @@ def exceptions() -> Iterator[list[Raised]]:
         if event == "exception" and not issubclass(about[0], StopIteration | GeneratorExit):
             texts = [text for text in about[1].args if isinstance(text, str)]
             about_tracers = isinstance(about[1], _TRACER_ERRORS) or any("Tracer" in text for text in texts)
-            if about_tracers or _whose(frame.f_globals) == "user":
+            if about_tracers or origin_of_module(frame.f_globals) == "user":
                 seen.append(Raised(about[0], f"{frame.f_code.co_filename}:{frame.f_lineno}", about_tracers))
         return on_event
 
@@ -55,12 +55,6 @@ def exceptions() -> Iterator[list[Raised]]:
         yield seen
     finally:
         sys.settrace(before)
-
-
-def _whose(namespace: dict[str, object]) -> str:
-    """Say whose a module is. A notebook's and a prompt's have no file."""
-    file = namespace.get("__file__")
-    return origin(file) if isinstance(file, str) else "user"
 
 
 def _knows_jax(namespace: dict[str, object]) -> bool:
@@ -106,19 +100,14 @@ def holds_tracer(*roots: object) -> bool:
 
 def _parts(item: object) -> list[object]:
     if type(item) is types.FunctionType:
-        if _whose(item.__globals__) != "user":
+        if origin_of_module(item.__globals__) != "user":
             return [*(item.__closure__ or ())] if not _knows_jax(item.__globals__) else []
         named = [item.__globals__.get(name) for name in _names(item.__code__)]
         return [item.__closure__, item.__defaults__, item.__kwdefaults__, vars(item), *named]
     if type(item) is types.ModuleType:
-        return [vars(item)] if "__file__" in vars(item) and _whose(vars(item)) == "user" else []
+        return [vars(item)] if "__file__" in vars(item) and origin_of_module(vars(item)) == "user" else []
     if issubclass(type(item), type):
-        module = sys.modules.get(str(getattr(item, "__module__", "")))
-        return (
-            [*vars(item).values()]
-            if module and item.__module__ != "builtins" and _whose(vars(module)) == "user"
-            else []
-        )
+        return [*vars(item).values()] if origin_of_class(cast(type, item)) == "user" else []
     return [] if str(type(item).__module__).startswith("jax") else gc.get_referents(item)
 
 

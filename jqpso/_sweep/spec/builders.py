@@ -16,20 +16,15 @@ import numpy as np
 from jqpso._algorithms.registry import BUILDERS, UnknownOption, built, defaults
 from jqpso._checks import resolve
 from jqpso._core.algorithm import Algorithm
-from jqpso._core.box import Box
-from jqpso._core.loop import Start, first_state, next_state, stages_of
-from jqpso._core.problem import Problem
 from jqpso._core.types import DType, PyTree
-from jqpso._engine.devices import precision
-from jqpso._functions.standard import sphere
-from jqpso._problem.tracing.program import Fingerprint, equations
+from jqpso._engine.job import algorithm_fingerprint
+from jqpso._identity import digest_of
 from jqpso._sweep.spec.modules import imported, name_of
-from jqpso._sweep.spec.objectives import source_digest
 from jqpso._sweep.store.results import Settings
 
 REQUIRED, WHEN_GIVEN = object(), object()  # in the place of a default
 _PROBE = "_which_options"
-_LANES = 7
+_LOOKS = 8  # cells of one algorithm, between which its source is compared
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -111,15 +106,25 @@ def _is_scalar(value: object) -> bool:
 
 
 class Own(NamedTuple):
-    """A user's algorithm, and a digest of the program that it traces to, without its numbers."""
+    """A user's algorithm.
+
+    Attributes:
+        identity: All that its runs depend on, under these versions of jqpso and JAX.
+        source: A digest of its source and its numbers, which holds under other versions too.
+    """
 
     algorithm: Algorithm
-    code: str
+    identity: str
+    source: str
 
-    @property
-    def identity(self) -> str:
-        """All that its runs depend on."""
-        return f"{self.code} {[float(number) for number in jax.tree.leaves(self.algorithm)]}"
+
+@dataclasses.dataclass
+class _Code:
+    """The digests of an algorithm without its numbers, and the number of cells that have used them."""
+
+    program: str
+    source: str
+    cells: int = 0
 
 
 class Tracer:
@@ -127,7 +132,8 @@ class Tracer:
 
     def __init__(self, dtype: DType) -> None:
         self._dtype = dtype
-        self._codes: dict[Hashable, str] = {}
+        self._codes: dict[Hashable, _Code] = {}
+        self._sources: dict[Hashable, str] = {}  # from before any tracing, which may change a part's own state
         self._structures: dict[str, PyTree] = {}
 
     def __call__(self, algorithm: Algorithm, dim: int, swarm_size: int) -> Own:
@@ -135,25 +141,26 @@ class Tracer:
         for number in numbers:
             if np.ndim(number) or np.asarray(number).dtype.kind not in "biuf":
                 raise ValueError(f"A part's field holds {number!r}, which is no single number: mark it `static()`.")
-        if (key := (structure, dim, swarm_size)) not in self._codes:
-            self._codes[key] = self._code(algorithm, dim, swarm_size)
+        if (code := self._codes.get(key := (structure, dim, swarm_size))) is None:
+            source = self._sources.setdefault(structure, digest_of(structure))
+            code = self._codes[key] = _Code(self._program(algorithm, dim, swarm_size, source), source)
+        elif (
+            code.cells < _LOOKS
+            and digest_of(structure) != code.source
+            and self._program(algorithm, dim, swarm_size, code.source) != code.program
+        ):
+            raise ValueError(
+                "A part reads a global that its builder changes from cell to cell, so all cells would run with the "
+                "last value. Make it a field of the part."
+            )
+        code.cells += 1
         # Equal programs share a compilation, even if a builder makes its classes anew in each call.
-        structure = self._structures.setdefault(self._codes[key], structure)
-        return Own(jax.tree.unflatten(structure, numbers), self._codes[key])
+        structure, values = self._structures.setdefault(code.program, structure), [float(number) for number in numbers]
+        return Own(jax.tree.unflatten(structure, numbers), f"{code.program} {values}", digest_of([code.source, values]))
 
-    def _code(self, algorithm: Algorithm, dim: int, swarm_size: int) -> str:
-        def iteration(algorithm: Algorithm, box: Box, key: jax.Array, effort: jax.Array) -> PyTree:
-            problem, start = Problem(sphere, box), Start.of(algorithm, key, swarm_size, effort, effort, None)
-            stages = stages_of(algorithm, problem, start.capacity, (_LANES,), self._dtype)
-            return next_state(stages, problem, first_state(stages, problem, start))
-
-        numbers = jax.tree.map(lambda number: np.asarray(number, self._dtype), algorithm)
-        with precision(self._dtype):
-            program = jax.make_jaxpr(iteration)(numbers, Box(0, 1, dim), np.zeros((2, _LANES), np.uint32), 1)
-        pieces: list[object] = [Fingerprint(program).digest]
-        if any("callback" in equation.primitive.name for equation in equations(program.jaxpr)):  # which no trace shows
-            pieces += [source_digest(part, None) for part in algorithm.parts]  # type: ignore[arg-type]
-        return hashlib.sha256(repr(pieces).encode()).hexdigest()[:16]
+    def _program(self, algorithm: Algorithm, dim: int, swarm_size: int, source: str) -> str:
+        fingerprint = algorithm_fingerprint(algorithm, dim, swarm_size, self._dtype)
+        return fingerprint.digest + source * bool(fingerprint.objects)  # no trace shows what a callback computes
 
 
 def algorithm_of(settings: Settings) -> Algorithm:

@@ -35,11 +35,21 @@ PROBLEM_SETTINGS = ("function", "dim", *_PLACE)
 
 @dataclasses.dataclass(frozen=True)
 class Cell:
-    """One configuration and the number of its runs. `id` depends on the settings alone."""
+    """One configuration and the number of its runs.
+
+    Attributes:
+        id: It depends on the settings, and on the code of a user's algorithm.
+        stream: Cells with the same one share their random numbers, run by run. "" is that of `minimize`.
+    """
 
     id: str
     settings: Settings
     runs: int
+    stream: str = ""
+
+    def seed(self, seed: int) -> int:
+        """Return the seed of its runs, given the spec's."""
+        return int(cell_id(f"{seed} {self.stream}"), 16) if self.stream else seed
 
     def __str__(self) -> str:
         """Name the cell by its settings, less those of its algorithm's options that have their defaults."""
@@ -126,7 +136,10 @@ def make_cell(given: Settings, builder: Builder, function: types.Function, trace
     )
     if "label" in given:  # not part of that, so that a method can be renamed
         settings["label"] = _label(given["label"])
-    return Cell(cell_id(identity + (own.identity if own else "")), settings, count("runs", given["runs"])), own
+    # The tests take instances for further runs, and a suite's functions for further problems.
+    has_streams = isinstance(function, Family) or settings["instance"]
+    stream = "{function} {dim} {instance}".format_map(settings) if has_streams else ""
+    return Cell(cell_id(identity + (own.identity if own else "")), settings, count("runs", given["runs"]), stream), own
 
 
 def cell_id(identity: str) -> str:

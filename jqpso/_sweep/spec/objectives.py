@@ -1,16 +1,9 @@
 """The objectives that a spec names: built in, or the user's own."""
 
-import ast
-import contextlib
 import dataclasses
-import hashlib
 import inspect
-import linecache
 import re
-import textwrap
 from pathlib import Path
-
-import numpy as np
 
 from jqpso._checks import resolve, spelt
 from jqpso._core.types import Function
@@ -19,7 +12,7 @@ from jqpso._functions.standard import FUNCTIONS
 from jqpso._functions.suites import member
 from jqpso._functions.suites.member import BOUNDS, Member
 from jqpso._problem.hosting import Host
-from jqpso._sweep.spec.modules import imported, innermost, local_modules, name_of
+from jqpso._sweep.spec.modules import imported, name_of
 
 _MEMBERS = [f"{suite}_f{number}" for suite, numbers in SUITES.items() for number in range(1, max(numbers) + 1)]
 
@@ -80,34 +73,3 @@ def parameters(function: Function) -> dict[str, bool] | None:
     if any(p.kind is p.VAR_KEYWORD for p in own):
         return None
     return {p.name: p.default is p.empty for p in own if p.kind is not p.VAR_POSITIONAL}
-
-
-def source_digest(function: Function, program: str | None) -> str:
-    """Sum up what an objective computes, without its comments.
-
-    Args:
-        program: Its traced form, which shows its helpers and data. Without one, the user's modules
-            stand in for the helpers.
-    """
-    inner = innermost(function)
-    pieces: list[object] = [program]
-    for source in [
-        inner if inspect.isroutine(inner) else type(inner),
-        *(local_modules(function) if program is None else []),
-    ]:
-        with contextlib.suppress(OSError, TypeError, SyntaxError):
-            linecache.checkcache(inspect.getsourcefile(source))
-            pieces.append(ast.dump(ast.parse(textwrap.dedent(inspect.getsource(source)))))
-    if program is None:
-        bound = function.fun if isinstance(function, Host) else function
-        values = [
-            *getattr(bound, "args", ()),
-            *getattr(bound, "keywords", {}).values(),
-            *getattr(inner, "__dict__", {}).values(),
-        ]
-        if inspect.isfunction(inner):
-            reach = inspect.getclosurevars(inner)
-            values += [*reach.nonlocals.values(), *reach.globals.values(), inner.__code__.co_code.hex()]
-        # Not ints, which are as likely to count calls.
-        pieces += [np.asarray(value).tobytes() for value in values if isinstance(value, float | str | np.ndarray)]
-    return hashlib.sha256(repr(pieces).encode()).hexdigest()[:16]

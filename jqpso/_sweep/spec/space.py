@@ -115,7 +115,11 @@ class Space:
     def cells(self, options: Settings, blocks: int) -> list[Cell]:
         """Return the cells of the first so many blocks. Block b is run b // P of problem b % P."""
         runs = (len(range(i, blocks, len(self.problems))) for i in range(len(self.problems)))
-        return [self.cell(options, problem, n) for problem, n in zip(self.problems, runs, strict=True) if n]
+        cells = [self.cell(options, problem, n) for problem, n in zip(self.problems, runs, strict=True) if n]
+        # The race and the confirmation take all blocks for independent, so no two problems share a stream.
+        return (
+            [dataclasses.replace(c, stream=f"problem {i}") for i, c in enumerate(cells)] if self.problems[1:] else cells
+        )
 
     def spec(self, cells: list[Cell], tuning: Settings | None, **header: object) -> Spec:
         """Return the spec of some cells, with changes to its header."""

@@ -4,15 +4,14 @@ A ledger in the folder lists the SHA-256 of each one as it was written, so a fil
 """
 
 import contextlib
-import csv
 import hashlib
-import io
 import os
 import re
 from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 
 from jqpso._files import is_in_the_way, write_atomically
+from jqpso._formats.folders import looks_ours
 from jqpso._sweep.store.results import MANIFEST, Manifest, records_targets
 
 LEDGER = ".jqpso-files"
@@ -24,19 +23,6 @@ _TABLES = (
     "mean_ranks|the_best_mean_against_the_othe|the_control_against.*|(results|errors|expected_running_times)_on_.*"
 )
 _LOG = r"(ioh|coco)/[^/]+/(.*/)?(IOHprofiler|bbobexp)_f\d+[^/]*"
-
-# How each file that was written without a ledger begins and ends. Such folders are of format 1 too.
-_UNLISTED = {
-    r"summary\.csv": rb"algorithm,function,[^\n]*,runs,mean,std,median,best,worst,nfev,failed\n.*,\d+\n",
-    r"tests\.csv": rb"problem,best,other,pairs,p,p_holm,effect\n.*",
-    r"comparison\.csv": rb"study,table,algorithm,[^\n]*,mean_low,mean_high,agrees\n.*",
-    r"statistics\.csv": rb"statistic,algorithm,versus,function,swarm_size,dim,iterations,setting,published,ours\n.*",
-    r"report\.html": rb"<!doctype html>\n.*<code>jqpso report DIR --export</code>[^\n]*\n</body>\n</html>\n?",
-    r"export/table_\d+_\w*\.md": rb"### [^\n]*\n\n(\|[^\n]*\|\n)+(\n[^\n]*\n)?",
-    r"export/table_\d+_\w*\.tex": rb"\\begin\{table\}\n\\centering\n\\caption.*\\bottomrule\n.{,14}\n\\end\{table\}\n",
-    rf"export/(?=.*png){_FIGURE}": rb"\x89PNG.{,200}Matplotlib.{,200}pHYs\x00\x00\x18\x9b.*",
-    rf"export/(?=.*pdf){_FIGURE}": rb"%PDF(?!.*/CreationDate).*/Creator \(Matplotlib.*%%EOF\n",
-}
 
 
 def tables_of(manifest: Manifest) -> list[str]:
@@ -66,12 +52,11 @@ class Derived:
 
     def __init__(self, folder: Path) -> None:
         self._folder, self._ledger = folder, folder / LEDGER
-        if self._ledger.exists():
-            self._entries = set(self._ledger.read_text(encoding="utf-8", errors="replace").splitlines())
-        else:
+        self._entries = self._listed()
+        if not self._entries:
             found = [*folder.glob("*.*"), *folder.glob(f"{EXPORT}/*.*")] if (folder / MANIFEST).is_file() else []
             names = (path.relative_to(folder).as_posix() for path in found if path.is_file())
-            self._entries = {_entry(name, (folder / name).read_bytes()) for name in names if self._looks_ours(name)}
+            self._entries = {_entry(name, (folder / name).read_bytes()) for name in names if looks_ours(folder, name)}
 
     def check_room(self, manifest: Manifest, export: bool) -> None:
         """Refuse if a file of the user's stands where the analysis of a sweep will write."""
@@ -117,11 +102,21 @@ class Derived:
             (self._folder / name).unlink(missing_ok=True)
         return ours
 
+    def _listed(self) -> set[str]:
+        """Return the ledger's entries. One may follow the remains of a torn line."""
+        text = self._ledger.read_text(encoding="utf-8", errors="replace") if self._ledger.exists() else ""
+        return set(re.findall(r"(?m)[0-9a-f]{64}  \S+$", text))
+
     def _record(self, entries: set[str]) -> None:
         # Lines are only ever added, so a report that is written during a sweep loses none.
-        new = entries - self._entries if self._ledger.exists() else entries | self._entries
-        with self._ledger.open("a", encoding="utf-8") as ledger:
-            ledger.write("".join(f"{entry}\n" for entry in sorted(new)))
+        listed = self._listed()
+        lines = "".join(f"{entry}\n" for entry in sorted((entries | self._entries) - listed))
+        if not listed:  # whole or not at all, since any ledger is taken for complete
+            write_atomically(self._ledger, lines)
+        elif lines:
+            is_torn = not self._ledger.read_bytes().endswith(b"\n")  # by a full disk
+            with self._ledger.open("a", encoding="utf-8") as ledger:
+                ledger.write("\n" * is_torn + lines)
         self._entries |= entries
 
     def _is_taken(self, name: str) -> bool:
@@ -133,15 +128,6 @@ class Derived:
         for place in {self._folder / parent for name in names for parent in Path(name).parents}:
             if not place.is_dir() and is_in_the_way(place, lambda _: False):
                 raise refuse(place)
-
-    def _looks_ours(self, name: str) -> bool:
-        for names, form in _UNLISTED.items():
-            if re.fullmatch(names, name) and re.fullmatch(
-                form, content := (self._folder / name).read_bytes(), re.DOTALL
-            ):
-                rows = csv.reader(io.StringIO(content.decode(errors="replace"))) if name.endswith(".csv") else ()
-                return len(set(map(len, rows))) <= 1
-        return False
 
 
 def _entry(name: str, content: bytes) -> str:

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -28,6 +29,7 @@ def locked(folder: Path) -> Iterator[Callable[[], None]]:
             except OSError as error:
                 if error.errno not in _NO_FLOCK:
                     raise
+            _remove_if_blank(Path(lease.lock_file))
             held.enter_context(
                 lease.acquire(timeout=LEASE_SECONDS + 2, cancel_check=_is_renewed(Path(lease.lock_file)))
             )
@@ -39,6 +41,17 @@ def locked(folder: Path) -> Iterator[Callable[[], None]]:
                 raise taken
 
         yield hold
+
+
+def _remove_if_blank(lease: Path) -> None:
+    """Remove a lease that names no holder, as a crash or a full disk leaves it, once it has rested long enough."""
+    with contextlib.suppress(FileNotFoundError):
+        before = lease.stat()
+        if filelock.SoftFileLease(lease).owner is not None:
+            return
+        time.sleep(min(max(before.st_mtime + LEASE_SECONDS - time.time(), 0), LEASE_SECONDS))
+        if (now := lease.stat()).st_mtime_ns == before.st_mtime_ns and now.st_ino == before.st_ino:
+            lease.unlink()
 
 
 def _is_renewed(lease: Path) -> Callable[[], bool]:

@@ -1,7 +1,7 @@
 """Tells a cell's method from its problem, and names it."""
 
 import collections
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from jqpso._checks import spelt, unknown
@@ -36,7 +36,14 @@ def describe(settings: _Settings, keys: Sequence[str]) -> str:
     )
 
 
-def _problem_of(settings: _Settings) -> tuple[Any, ...]:
+def count_cells(cells: Iterable[_Settings]) -> str:
+    """Count some cells by their label or their algorithm."""
+    counts = collections.Counter(settings.get("label") or settings["algorithm"] for settings in cells)
+    return ", ".join(f"{count:,} cell{'s' * (count > 1)} of {name}" for name, count in counts.items())
+
+
+def problem_of(settings: _Settings) -> tuple[Any, ...]:
+    """Return the settings that say what is solved."""
     return tuple((key, value) for key, value in settings.items() if key in PROBLEM or key.startswith("args."))
 
 
@@ -55,7 +62,7 @@ def method_names(cells: Sequence[_Settings]) -> list[str]:
         for key, value in options.items():
             values[name][key].add(value)
         if "max_evaluations" in cell:
-            seen = sizes[name, _problem_of(cell), cell["max_evaluations"], tuple(options.values())]
+            seen = sizes[name, problem_of(cell), cell["max_evaluations"], tuple(options.values())]
             seen.add(cell["swarm_size"])
             sized |= {name} if len(seen) > 1 else set()
     varying = {

@@ -102,6 +102,12 @@ def read_manifest(folder: Path) -> Manifest:
     return manifest
 
 
+def cell_records(manifest: Manifest) -> dict[str, dict[str, Any]]:
+    """Return a manifest's cells. One that names no seed, versions or package of its own has the manifest's."""
+    usual = {name: manifest.get(name) for name in ("seed", "versions", "package")}
+    return {key: {"id": key} | usual | cell for key, cell in manifest["cells"].items()}
+
+
 def settings_table(cells: Manifest) -> pl.DataFrame:
     """Return one row a cell: `cell` and its settings, which are null where they do not apply."""
     rows = [cell["settings"] for cell in cells.values()]
@@ -130,6 +136,7 @@ class Results:
     Attributes:
         cells: One row for each cell of the latest spec, in its order: `cell` and the settings.
         settings: The same, by cell.
+        records: Their entries in the manifest, with the seed and the versions of each.
         optima: Each cell's lowest value, or None where it is not known.
     """
 
@@ -139,7 +146,8 @@ class Results:
         self._parts, damaged = list_parts(self.folder)
         if damaged:
             raise ValueError(f"The part {damaged[0]} is damaged. Run the sweep again to recompute it.")
-        current = {key: cell for key, cell in self.manifest["cells"].items() if cell["runs"]}
+        current = {key: cell for key, cell in cell_records(self.manifest).items() if cell["runs"]}
+        self.records = current
         self.cells = settings_table(current)
         self.planned_runs = sum(cell["runs"] for cell in current.values())
         self.settings = {key: cell["settings"] for key, cell in current.items()}

@@ -26,40 +26,24 @@ from jqpso._sweep.store.results import (
     settings_table,
 )
 
-_MUST_MATCH = ("seed", "dtype", "history", "diversity", "generator", "device", "versions")
+_MUST_MATCH = ("seed", "dtype", "history", "diversity", "generator")
 _PART_BYTES = 16 * 2**20
 
 
-def differences(old: Manifest, new: Manifest, stored: set[str]) -> list[str]:
-    """Say why runs made under two manifests must not be mixed. The new one may not know its device yet.
+def refusal(folder: Path, differences: list[str]) -> ValueError:
+    """Word the refusal to add to a folder."""
+    return ValueError(
+        f"{folder} holds results that must not be mixed with this sweep's: {'; '.join(differences)}. Choose "
+        "another folder, or discard them with --overwrite (overwrite=True in Python)."
+    )
 
-    Args:
-        stored: The cells that have runs.
-    """
-    found = []
-    for key in _MUST_MATCH:
-        if key == "device" and new[key] is None:
-            continue
-        if not isinstance(new[key], dict):
-            changes = {key: (old[key], new[key])}
-        else:
-            label = "the {} version" if key == "versions" else "the device {}"
-            changes = {label.format(name): (old[key].get(name), now) for name, now in new[key].items()}
-        found += [f"{name} was {was} and is now {now}" for name, (was, now) in changes.items() if was != now]
-    sources = dict(new["sources"])
-    for key in stored & old["cells"].keys() & new["cells"].keys():
-        before, now = old["cells"][key], new["cells"][key]
-        sources.pop(now["settings"]["function"], None)
-        if before["objective"] != now["objective"]:
-            found.append(f"the source of the objective {now['settings']['function']} has changed")
-        if now["tile_width"] not in (None, before["tile_width"]):
-            found.append(f"the tile width was {before['tile_width']} and is now {now['tile_width']}")
-    # New cells of an objective must come from the same source as its old ones, also where none is in common.
-    with_runs = {cell["settings"]["function"] for key, cell in old["cells"].items() if key in stored}
-    for name, source in sources.items():
-        if name in with_runs and old["sources"].get(name, source) != source:
-            found.append(f"the source of the objective {name} has changed")
-    return list(dict.fromkeys(found))
+
+def check_settings(folder: Path, old: Manifest, new: Manifest) -> None:
+    """Refuse to mix runs that were made under two manifests. The new one may not know its device yet."""
+    pairs = {key: (old[key], new[key]) for key in _MUST_MATCH}
+    pairs |= {f"the device {name}": (old["device"].get(name), now) for name, now in (new["device"] or {}).items()}
+    if found := [f"{name} was {was} and is now {now}" for name, (was, now) in pairs.items() if was != now]:
+        raise refusal(folder, found)
 
 
 def _is_manifest(path: Path) -> bool:
@@ -70,8 +54,8 @@ def _is_manifest(path: Path) -> bool:
         return bool(re.match(rb'\{\n "format": \d+,\n "title": ', path.read_bytes()))
 
 
-def carried_over(folder: Path, manifest: Manifest, stored: set[str], overwrite: bool, export: bool = False) -> Manifest:
-    """Return the manifest with which a sweep may go on in a folder whose `stored` cells have runs, or say why not."""
+def check_folder(folder: Path, manifest: Manifest, overwrite: bool, export: bool = False) -> Manifest | None:
+    """Refuse a folder that a sweep may not fill. Return its manifest, if it holds runs that are to be kept."""
     if folder.exists() and not folder.is_dir():
         raise NotADirectoryError(f"{folder} is a file, but the results need a folder.")
     old = read_manifest(folder) if (folder / MANIFEST).is_file() and not overwrite else None
@@ -81,19 +65,29 @@ def carried_over(folder: Path, manifest: Manifest, stored: set[str], overwrite: 
         raise refuse(folder / PARTS)
     Derived(folder).check_room(manifest, export)
     if overwrite or not (parts := part_files(folder)):
-        return manifest
+        return None
     if old is None:
         raise FileExistsError(
             f"{parts[0]} holds runs, but no {MANIFEST} says of what. Choose another folder, or --overwrite."
         )
-    if found := differences(old, manifest, stored):
-        raise ValueError(
-            f"{folder} holds results that must not be mixed with this sweep's: {'; '.join(found)}. Choose "
-            "another folder, or discard them with --overwrite (overwrite=True in Python)."
-        )
-    # The runs of cells that the spec has dropped stay, for a later spec that asks for them.
-    dropped = {key: cell | {"runs": 0} for key, cell in old["cells"].items() if key not in manifest["cells"]}
-    return manifest | {"cells": manifest["cells"] | dropped, "sources": old["sources"] | manifest["sources"]}
+    check_settings(folder, old, manifest)
+    return old
+
+
+def discard_runs(folder: Path) -> None:
+    """Delete the runs and the manifest of a folder that is `locked`, and that `check_folder` has passed."""
+    Derived(folder).discard()
+    sound, damaged = list_parts(folder)
+    for part in sound:
+        part.unlink()
+    for part in damaged:
+        _set_aside(part)
+    (folder / MANIFEST).unlink(missing_ok=True)
+
+
+def _set_aside(part: Path) -> None:
+    spare = (part.with_suffix(".damaged" + str(number or "")) for number in itertools.count())
+    part.rename(next(name for name in spare if not name.exists()))
 
 
 def stored_runs(parts: list[Path]) -> dict[str, np.ndarray]:
@@ -107,11 +101,7 @@ def stored_runs(parts: list[Path]) -> dict[str, np.ndarray]:
 
 
 class Writer:
-    """Writes to a folder that is `locked`.
-
-    Attributes:
-        done: The runs that were there already, by cell.
-    """
+    """Writes to a folder that is `locked`, and that `check_folder` has passed."""
 
     def __init__(
         self,
@@ -122,26 +112,27 @@ class Writer:
         hold: Callable[[], None],
     ) -> None:
         self._folder, self._hold = folder, hold
-        sound, damaged = list_parts(folder)
-        self.done = {} if overwrite else stored_runs(sound)
-        manifest = carried_over(folder, manifest, set(self.done), overwrite)
         hold()
+        if overwrite:
+            discard_runs(folder)
         Derived(folder).discard()
-        for part in sound if overwrite else ():
-            part.unlink()
-        for part in damaged:
+        for part in list_parts(folder)[1]:
             warn(f"The part {part} is damaged. It is set aside, and its runs are recomputed.")
-            spare = (part.with_suffix(".damaged" + str(number or "")) for number in itertools.count())
-            part.rename(next(name for name in spare if not name.exists()))
+            _set_aside(part)
         for place in (folder, folder / PARTS):
             for leftover in place.glob(f".*{TEMPORARY_SUFFIX}"):
                 leftover.unlink(missing_ok=True)
-        write_atomically(folder / MANIFEST, json.dumps(manifest, indent=1))
+        self.describe(manifest)
         (folder / PARTS).mkdir(exist_ok=True)
         self._settings = settings_table(manifest["cells"])
         self._waiting: list[Rows] = []
         self._bytes = 0
         self._opened = self._flushed = time.monotonic()
+
+    def describe(self, manifest: Manifest) -> None:
+        """Write the manifest."""
+        self._hold()
+        write_atomically(self._folder / MANIFEST, json.dumps(manifest, indent=1))
 
     def add(self, rows: Rows) -> None:
         """Take finished runs. Quick tiles are gathered for a second, or a 500th of the time so far."""

@@ -1,0 +1,61 @@
+"""`jax.jit` for functions whose arguments carry a user's code in their structure."""
+
+import collections
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+
+from jqpso._identity.package import holds_users_code, package_token
+from jqpso._identity.sources import Sources
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_KEPT = 16  # structures of one function's arguments; `jax.jit` would keep thousands, at megabytes each
+
+
+def jit(fun: F) -> F:
+    """Like `jax.jit`, but trace again when the user's code, or a value that it reads, has changed."""
+    kept: collections.OrderedDict[object, _Jitted] = collections.OrderedDict()
+    lock = threading.Lock()
+
+    @functools.wraps(fun)
+    def call(*args: Any) -> Any:
+        structure = jax.tree.structure(args)
+        with lock:
+            jitted = kept.pop(structure, None)
+        if jitted is None or not jitted.is_current():
+            jitted = _Jitted(fun, structure)
+        with lock:
+            kept[structure] = jitted
+            if len(kept) > _KEPT:
+                kept.popitem(last=False)
+        return jitted.call(*args)
+
+    return cast(F, call)
+
+
+class _Jitted:
+    """A jitted function, and the code and values that it was traced with."""
+
+    def __init__(self, fun: Callable[..., Any], structure: Any) -> None:
+        static = structure if holds_users_code(structure) else None
+        self._token, self._read = package_token(), lambda: Sources({"": static}).values if static is not None else {}
+        self._values = values = self._read()
+        read = self._read
+
+        @functools.wraps(fun)
+        def traced(*args: Any) -> Any:
+            result = fun(*args)
+            for name, _ in values.items() - read().items():  # the function's own state, such as a count of calls
+                del values[name]
+            return result
+
+        self.call = jax.jit(traced)
+
+    def is_current(self) -> bool:
+        return (
+            self._token is not None and self._token is package_token() and self._values.items() <= self._read().items()
+        )

@@ -1,0 +1,96 @@
+"""Holds today's code against stored runs, where no digest can tell whether it is the code that computed them."""
+
+import collections
+import dataclasses
+import enum
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from jqpso._core.types import Device
+from jqpso._engine.devices import Hardware, precision
+from jqpso._sweep.plan import Done, Plan
+from jqpso._sweep.runner import Runner
+from jqpso._sweep.spec.cells import Cell
+
+Pair = tuple[Cell, dict[str, Any]]  # a cell of the spec, and the record of a stored one
+_POINTS = {True: 2, False: 32}  # at which an objective is called, by whether its calls may be dear
+
+
+class Agreement(enum.IntEnum):
+    """How far a run that is done again follows the stored one. Rounding alone can part them after some iterations."""
+
+    NONE = 0
+    UNKNOWN = 1  # they end apart, and no history shows how they began
+    AT_FIRST = 2
+    FULL = 3
+
+
+@dataclasses.dataclass
+class Replay:
+    """The sound parts of a folder, with the indices of their runs by key."""
+
+    plan: Plan
+    parts: list[Path]
+    runs: Done
+    device: Device
+
+    def agreements(self, pairs: list[Pair]) -> list[Agreement]:
+        """Do the first stored run of some cells again."""
+        if not pairs:
+            return []
+        stored, wanted, now = self._first_runs(pairs), collections.defaultdict(set), {}
+        for cell, record in pairs:
+            wanted[cell.id].add(stored[record["key"]]["run"])
+        runner, hardware = Runner(self.plan.jobs), Hardware.of(self.device)
+        for shape in self.plan.shapes:
+            local = dataclasses.replace(shape, width=self.plan.width_of(shape, hardware))
+            for tile in local.tiles_of(lambda cell: np.array(sorted(wanted.get(cell.id, ())), np.int32)):
+                for rows in runner.run(tile, self.device).rows:
+                    for i, id_ in enumerate(rows.cells):
+                        now[id_, rows.columns["run"][i]] = {name: column[i] for name, column in rows.columns.items()}
+        olds = [stored[record["key"]] for _, record in pairs]
+        return [
+            self._agreement(now.get((cell.id, old["run"])), old) for (cell, _), old in zip(pairs, olds, strict=True)
+        ]
+
+    def gives_stored_values(self, pairs: list[Pair]) -> bool:
+        """Whether the objective of some cells gives their stored points the stored values."""
+        jobs, stored = self.plan.jobs, self._first_runs(pairs)
+        pairs = [pair for pair in pairs if np.isfinite(stored[pair[1]["key"]]["fun"])]
+        most = min(len(pairs), _POINTS[any(jobs.problem(cell).on_host for cell, _ in pairs[:1])])
+        for cell, record in (pairs[i] for i in np.linspace(0, len(pairs) - 1, most).astype(int)):
+            problem, run, dtype = jobs.problem(cell), stored[record["key"]], jobs.header.dtype
+            x, fun = np.array([run["x"]], dtype), np.array([run["fun"]], dtype)
+            assert problem.objective is not None
+            with precision(dtype), problem.objective.host.pool() as map_:
+                if problem.on_host:
+                    is_same = self._are_close(problem.evaluate(x, map_), fun)
+                else:
+                    is_same = bool(problem.check_results(x, fun, np.ones(1, bool), None).all())
+            if not is_same:
+                return False
+        return True
+
+    def _first_runs(self, pairs: list[Pair]) -> dict[str, dict[str, Any]]:
+        first = {record["key"]: int(self.runs[record["key"]].min()) for _, record in pairs}
+        wanted, found = pl.DataFrame({"cell": list(first), "run": list(first.values())}), dict[str, Any]()
+        for part in self.parts if first else ():
+            rows = pl.read_parquet(part.read_bytes()).join(wanted, on=["cell", "run"])
+            found |= {row["cell"]: row for row in rows.iter_rows(named=True)}
+        return found
+
+    def _agreement(self, now: dict[str, Any] | None, stored: dict[str, Any]) -> Agreement:
+        if now is None:
+            return Agreement.NONE
+        if all(self._are_close(now[name], stored[name]) for name in ("fun", "nfev", "x", "history") if name in now):
+            return Agreement.FULL
+        if "history" not in now:
+            return Agreement.UNKNOWN
+        return Agreement.AT_FIRST if self._are_close(now["history"][:2], stored["history"][:2]) else Agreement.NONE
+
+    def _are_close(self, now: np.ndarray, stored: Any) -> bool:
+        tolerance = float(np.finfo(self.plan.jobs.header.dtype).eps) ** 0.4
+        return np.shape(now) == np.shape(stored) and bool(np.allclose(now, stored, tolerance, 0, equal_nan=True))
