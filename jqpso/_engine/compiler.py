@@ -18,7 +18,7 @@ from jqpso._checks import cores
 from jqpso._core.types import Device, DType, PyTree
 from jqpso._engine import cache
 from jqpso._engine.devices import precision
-from jqpso._identity import Fingerprint, holds_users_code, package_token
+from jqpso._identity import Fingerprint, holds_users_code, package_state
 from jqpso._threads import in_background
 
 _Options = dict[str, Any]
@@ -122,7 +122,8 @@ class Compiler:
     """Compiles the kernels of one call of `minimize` or of one sweep. A user's code is traced anew for each."""
 
     def __init__(self) -> None:
-        self._token, self._settings = package_token(), repr(sorted(jax.config.values.items()))
+        self._token, self._patches = package_state()
+        self._settings = repr(sorted(jax.config.values.items()))
         self._lock = threading.Lock()
         self._executables: dict[_Request, Future[Executable]] = {}
 
@@ -169,7 +170,7 @@ class Compiler:
         if (loaded := _by_program.get(key)) is None or _has_failed(loaded):
             _by_program.put(key, loaded := _load_or_compile(request, traced, fingerprint, otherwise))
         executable = Executable(out_info, jax.tree.structure(out_info), loaded)
-        if self._token is not None and not holds_users_code((request.kernel, request.static, request.structure)):
+        if not self._patches and not holds_users_code((request.kernel, request.static, request.structure)):
             _by_request.put(shortcut, executable)
         return executable
 

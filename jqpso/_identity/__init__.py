@@ -2,11 +2,11 @@
 
 - What JAX traces is identified by a `Fingerprint`: its operations and the values of all its constants.
 - What it cannot trace is identified by its `Sources`: the user's code that it reaches, and the values that it reads.
-- jqpso's own code need not be traced again for as long as `package_token` stays the same.
+- jqpso's own code need not be traced again for as long as `package_state` stays the same.
 """
 
 from jqpso._identity.jit import jit
-from jqpso._identity.package import holds_users_code, package_digest, package_token
+from jqpso._identity.package import holds_users_code, package_digest, package_state
 from jqpso._identity.programs import Fingerprint, equations
 from jqpso._identity.records import Identity, Verdict, is_whole, program_record, tracer_versions
 from jqpso._identity.sources import Sources, digest_of
@@ -22,7 +22,7 @@ __all__ = [
     "is_whole",
     "jit",
     "package_digest",
-    "package_token",
+    "package_state",
     "program_record",
     "tracer_versions",
 ]

@@ -8,7 +8,7 @@ from typing import Any, TypeVar, cast
 
 import jax
 
-from jqpso._identity.package import holds_users_code, package_token
+from jqpso._identity.package import holds_users_code, package_state
 from jqpso._identity.sources import Sources
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -41,21 +41,18 @@ class _Jitted:
     """A jitted function, and the code and values that it was traced with."""
 
     def __init__(self, fun: Callable[..., Any], structure: Any) -> None:
-        static = structure if holds_users_code(structure) else None
-        self._token, self._read = package_token(), lambda: Sources({"": static}).values if static is not None else {}
-        self._values = values = self._read()
-        read = self._read
+        self._token, patches = package_state()
+        roots = {"structure": structure, "patches": patches} if patches or holds_users_code(structure) else {}
+        self._roots, self._values = roots, (values := Sources(roots).values)
 
         @functools.wraps(fun)
         def traced(*args: Any) -> Any:
             result = fun(*args)
-            for name, _ in values.items() - read().items():  # the function's own state, such as a count of calls
-                del values[name]
+            for name, _ in values.items() - Sources(roots).values.items():
+                del values[name]  # the function's own state, such as a count of calls
             return result
 
         self.call = jax.jit(traced)
 
     def is_current(self) -> bool:
-        return (
-            self._token is not None and self._token is package_token() and self._values.items() <= self._read().items()
-        )
+        return self._token is package_state()[0] and self._values.items() <= Sources(self._roots).values.items()

@@ -1,6 +1,7 @@
 """Notices a change to jqpso's own code in a running process, such as a monkeypatch or a reloaded module."""
 
 import functools
+import itertools
 import operator
 import sys
 import threading
@@ -16,7 +17,9 @@ from jqpso._identity.programs import traced_digest
 from jqpso._identity.sources import digest_of
 from jqpso._origins import origin, origin_of_class, origin_of_module
 
+_WATCHED = tuple(f"jqpso.{name}" for name in ("_core", "_algorithms", "_functions", "_problem", "_engine", "_solve"))
 _OF_JAX = ("jax.numpy", "jax.numpy.linalg", "jax.lax", "jax.lax.linalg")  # what kernels call
+_CODE, _VALUES = operator.attrgetter("__code__"), operator.methodcaller("values")
 _lock = threading.Lock()
 
 
@@ -47,23 +50,32 @@ def _unwrapped(value: Any) -> Any:
 
 
 class _Snapshot:
-    """The objects that a module held at one moment."""
+    """The objects that some modules hold at one moment."""
 
-    def __init__(self, module: types.ModuleType) -> None:
-        self.module = module
-        self.namespaces = [(name, live, dict(live)) for name, live in _namespaces(module)]
-        self.members = [value for *_, held in self.namespaces for value in _members(held).values()]
+    def __init__(self, names: list[str]) -> None:
+        self.names = names
+        self._live = [live for name in names for _, live in _namespaces(sys.modules[name])]
+        self._held = list(map(_members, self._live))
+        self.members = [value for held in self._held for value in held.values()]
+        self.patches = list(filter(_is_users, self.members))
         self._functions = [f for f in map(_unwrapped, self.members) if isinstance(f, types.FunctionType)]
-        self._codes = [function.__code__ for function in self._functions]
-        self.is_patched = any(map(_is_users, self.members))
+        self._codes, self._values = list(map(_CODE, self._functions)), self._all_values()
+
+    def _all_values(self) -> list[object]:
+        return list(itertools.chain.from_iterable(map(_VALUES, self._live)))
 
     def is_current(self) -> bool:
-        for _, live, held in self.namespaces:
-            if len(live) != len(held) or not all(map(operator.is_, list(live.values()), held.values())):
-                now, before = _members(live), _members(held)
-                if now.keys() != before.keys() or any(now[key] is not before[key] for key in now):
-                    return False
-        return all(function.__code__ is code for function, code in zip(self._functions, self._codes, strict=True))
+        if not _are_same(list(map(_CODE, self._functions)), self._codes):
+            return False
+        if _are_same(values := self._all_values(), self._values):
+            return True
+        now = [value for live in self._live for value in _members(live).values()]
+        self._values = values if (is_same := _are_same(now, self.members)) else self._values
+        return is_same
+
+
+def _are_same(these: list[Any], those: list[Any]) -> bool:
+    return len(these) == len(those) and all(map(operator.is_, these, those))
 
 
 def _is_users(value: object) -> bool:
@@ -79,33 +91,34 @@ def _is_users(value: object) -> bool:
     return origin_of_class(value if isinstance(value, type) else type(value)) == "user"
 
 
-def _forget_traces(snapshot: _Snapshot) -> None:
-    """Empty the caches of a module's jitted functions, which JAX would not trace again."""
-    for member in snapshot.members if snapshot.module.__name__.startswith("jqpso.") else ():
-        if hasattr(type(member), "lower") and hasattr(member, "clear_cache"):
-            member.clear_cache()
+class _Watch:
+    """Follows the modules from which kernels are traced."""
 
+    def __init__(self) -> None:
+        self._snapshot, self._token, self._imported = _Snapshot([]), object(), 0
 
-_snapshots: dict[str, _Snapshot] = {}
-_token = [object()]
-
-
-def package_token() -> object | None:
-    """Return an object that stays the same while jqpso's code does, or None while that holds code of the user's."""
-    with _lock:
-        known = list(_snapshots.values())
-        has_changed = not all(snapshot.is_current() for snapshot in known)
-        if has_changed or any(snapshot.is_patched for snapshot in known):
-            _token[0] = object()
+    def look(self) -> tuple[object, list[object]]:
+        has_changed = not self._snapshot.is_current()
+        if has_changed or self._snapshot.patches:
             traced_digest.cache_clear()
-            for snapshot in known:
-                _forget_traces(snapshot)
-        if has_changed:
-            _snapshots.clear()
-        for name in [name for name in list(sys.modules) if name.startswith("jqpso.") or name in _OF_JAX]:
-            if name not in _snapshots and not getattr(sys.modules[name].__spec__, "_initializing", False):
-                _snapshots[name] = _Snapshot(sys.modules[name])
-        return None if any(snapshot.is_patched for snapshot in _snapshots.values()) else _token[0]
+            for member in self._snapshot.members:  # JAX would not trace jqpso's jitted functions again
+                if hasattr(member, "clear_cache") and str(member.__module__).startswith("jqpso."):
+                    member.clear_cache()
+        if has_changed or len(sys.modules) != self._imported:
+            self._imported = len(sys.modules)
+            names = [name for name in list(sys.modules) if name.startswith(_WATCHED) or name in _OF_JAX]
+            if has_changed or names != self._snapshot.names:
+                self._snapshot, self._token = _Snapshot(names), object() if has_changed else self._token
+        return self._token, self._snapshot.patches
+
+
+_watch = _Watch()
+
+
+def package_state() -> tuple[object, list[object]]:
+    """Return an object that stays the same while jqpso's code does, and any code of the user's that is patched in."""
+    with _lock:
+        return _watch.look()
 
 
 def package_digest(*packages: str) -> str:

@@ -74,7 +74,8 @@ class Fingerprint:
             return self._constant(item)
         if isinstance(item, types.FunctionType) and not item.__closure__ and _is_jaxs(item):
             return item.__qualname__
-        if _is_jaxs(type(item)) and not callable(item) and " at 0x" not in (text := repr(item)):
+        is_data = not callable(item) or isinstance(item, jax.sharding.Mesh)
+        if _is_jaxs(type(item)) and is_data and " at 0x" not in (text := repr(item)):
             return text  # a shape, a sharding or the like
         self.objects.append(item)
         return "object"

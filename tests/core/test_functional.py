@@ -93,3 +93,9 @@ def test_new_numbers_compile_nothing(compilations):
 def test_misuse_is_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_particles_that_are_not_in_use_rank_last():
+    state = jqpso.init(jqpso.qpso(), jqpso.Problem(bowl, jqpso.Box(-2, 3, 2)), jax.random.key(0), swarm_size=4)
+    state = state.replace(personal_best_fun=jnp.array([3.0, jnp.inf, 1.0, 2.0]), size=jnp.int32(2))
+    assert state.rank.tolist() == [0, 1, 2, 3]

@@ -65,7 +65,7 @@ def test_a_program_that_xla_refuses_gives_way_to_the_next():
         return jax.ffi.ffi_call("nowhere", x)(x) if name == "refused" else x + 1
 
     x = np.ones(2, np.float32)
-    assert compiler.compiled(kernel, jax.devices()[0], x, static=("refused",), otherwise=[("fine",)])(x).tolist() == [
+    assert compiler.Compiler()(kernel, jax.devices()[0], x, static=("refused",), otherwise=[("fine",)])(x).tolist() == [
         2,
         2,
     ]

@@ -100,3 +100,41 @@ def test_a_constraints_exception_reaches_the_caller_as_itself():
 def test_bad_constraints_are_named(constraint, message):
     with pytest.raises((ValueError, TypeError), match=message):
         jqpso.minimize(bowl, BOUNDS, constraints=constraint)
+
+
+def ordered(constraints):
+    options = {"algorithm": "qpso", "swarm_size": 10, "iterations": 60}
+    return jqpso.minimize(lambda x: (x[0] - 3) ** 2 + (x[1] - 1) ** 2, [(0, 5)] * 2, constraints=constraints, **options)
+
+
+@pytest.mark.parametrize(
+    "constraint",
+    [
+        {"type": "ineq", "fun": lambda x: x[1] >= x[0]},
+        {"type": "ineq", "fun": lambda x: [x[0] - 1, x[1] >= x[0]]},
+        {"type": "ineq", "fun": jqpso.host(lambda x: bool(x[1] >= x[0]))},
+        optimize.NonlinearConstraint(lambda x: x[1:] >= x[:1], 0, np.inf),
+        optimize.NonlinearConstraint(lambda x: x[1] >= x[0], 0.5, np.inf),
+    ],
+)
+@pytest.mark.filterwarnings("error")
+def test_true_is_met_in_scipys_forms(constraint):
+    np.testing.assert_allclose(ordered(constraint).x, [2, 2], atol=0.2)
+
+
+@pytest.mark.parametrize("wrap", [lambda fun: fun, jqpso.host])
+def test_a_bare_constraint_that_is_true_is_violated_and_says_so(wrap):
+    with pytest.warns(UserWarning, match="True counts as violated.*'ineq'") as said:
+        np.testing.assert_allclose(ordered(wrap(lambda x: x[1] < x[0])).x, [2, 2], atol=0.2)
+    assert len(said) == 1
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("size", [1e5, 1e13])
+def test_an_equality_whose_terms_cancel_is_no_wrong_trace(size):
+    def residual(x):
+        return size * x[0] * jnp.log(900 - x[1]) / 7 - 0.3 * size * x[1] * x[2] + size / 3 * x[2]
+
+    options = {"algorithm": "qpso", "swarm_size": 10, "iterations": 5, "runs": 8}
+    result = jqpso.minimize(jnp.sum, [(1, 5)] * 3, constraints={"type": "eq", "fun": residual}, **options)
+    assert "disagrees" not in str(result.message)

@@ -41,7 +41,7 @@ print("\\n" + json.dumps(found))
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("exports")
-    grid = {"algorithm": "qpso", "function": ["bbob_f1", "bbob_f3"], "instance": [1, 2, 3], "dim": 2, "swarm_size": 8}
+    grid = {"algorithm": "qpso", "function": ["bbob_f1", "bbob_f24"], "instance": [1, 2, 3], "dim": 2, "swarm_size": 8}
     grid |= {"max_evaluations": 600, "method": [{"label": HOSTILE, "alpha_start": 0.7}, {"label": "plain"}]}
     jqpso.sweep({"title": HOSTILE, "runs": 2, "control": HOSTILE, "grid": [grid]}, folder)
     analyse(folder, export=True)

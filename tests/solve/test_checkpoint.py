@@ -166,3 +166,46 @@ def test_the_first_releases_default_carries_on_where_no_algorithm_is_named(tmp_p
     while not solver.done:
         solver.tell([bowl(x) for x in solver.ask()])
     np.testing.assert_allclose(solver.result().x, whole.x, rtol=1e-6)
+
+
+def test_an_empty_file_is_a_new_checkpoint(tmp_path):
+    (path := tmp_path / "run").touch()
+    with pytest.raises(ValueError, match="is empty"):
+        ask_tell().restore(path)
+    assert jqpso.minimize(bowl, BOUNDS, algorithm="qpso", swarm_size=4, iterations=5, checkpoint=path).nit == 5
+
+
+def scheduled(alpha):
+    return {"algorithm": jqpso.qpso(alpha=lambda t: alpha + 0.0 * t)}
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "named"),
+    [
+        (scheduled(0.5), scheduled(0.6), "the algorithm"),
+        ({}, {"algorithm": jqpso.qpso(boundary="clip")}, "the algorithm"),
+        ({"target": 3}, {"stall": 3}, "target, stall"),
+        ({"constraints": lambda x: x[0] - 9}, {"constraints": lambda x: x[1] - 9}, "constraint 0"),
+        ({"fun": bowl}, {"fun": lambda x: bowl(x) + (x[0] > 2.9)}, "the objective"),
+    ],
+)
+def test_another_call_is_refused_by_name_and_the_same_is_not(tmp_path, first, second, named):
+    call = {"fun": jqpso.host(bowl), "bounds": BOUNDS, "algorithm": "qpso", "swarm_size": 4, "iterations": 5}
+    once, again = (jqpso.minimize(**call | first, checkpoint=tmp_path / "run") for _ in range(2))
+    assert once.fun == again.fun
+    with pytest.raises(ValueError, match=f"they differ in {named}"):
+        jqpso.minimize(**call | second, checkpoint=tmp_path / "run")
+
+
+def test_a_run_that_stopped_by_agreement_does_not_answer_for_a_whole_budget(tmp_path):
+    call = {"fun": jqpso.host(bowl), "bounds": [(-2, 2)] * 2, "checkpoint": tmp_path / "run"}
+    assert jqpso.minimize(**call).nfev < 20_000
+    with pytest.raises(ValueError, match="the stopping rule"):
+        jqpso.minimize(**call, max_evaluations=20_000)
+
+
+def test_a_host_objective_that_was_mended_carries_on_with_a_warning(tmp_path):
+    call = {"bounds": BOUNDS, "algorithm": "qpso", "swarm_size": 4, "iterations": 5, "checkpoint": tmp_path / "run"}
+    jqpso.minimize(jqpso.host(lambda x: bowl(x)), **call, callback=lambda result: True)
+    with pytest.warns(UserWarning, match="a change in the objective"):
+        assert jqpso.minimize(jqpso.host(lambda x: bowl(x) if len(x) else 0), **call).nit == 5

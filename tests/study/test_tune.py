@@ -124,6 +124,7 @@ def test_the_command(tmp_path):
     ("grid", "budget", "message"),
     [
         (ALPHA, 20, "too small.*at least 52"),
+        (ALPHA, 10**8, "250,000 cells"),
         ({}, 100, "nothing to tune"),
         ({"alpha_start": [0.5]}, 100, "nothing to tune"),
         ({"alpha_start": {"low": 1, "high": 0.5}}, 100, "interval of alpha_start is empty"),
@@ -150,3 +151,23 @@ def test_candidates_that_the_algorithm_refuses_are_not_drawn():
     drawn = space.draw(20, np.random.default_rng(0), [], 0, ())
     assert len(drawn) == 20
     assert min(map(sum, drawn)) >= 4
+
+
+def test_an_interrupted_overwrite_carries_on(tmp_path, monkeypatch, without_report):
+    def killed(self):
+        raise KeyboardInterrupt
+
+    jqpso.tune(spec(**ALPHA), tmp_path, budget=60)
+    other = spec(**ALPHA) | {"seed": 1}
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(writer.Writer, "flush", killed)
+        jqpso.tune(other, tmp_path, budget=60, overwrite=True)
+    assert jqpso.tune(other, tmp_path, budget=60).verdict == jqpso.tune(other, budget=60).verdict
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [(["--budget", "2e9"], "at most 1,000,000,000"), (["--budget", 99, "--scheduler", "lost.json"], "file lost.json")],
+)
+def test_the_command_names_bad_input(tmp_path, arguments, message):
+    assert message in cli("tune", "my_tuning", *arguments, cwd=tmp_path).stderr

@@ -53,7 +53,7 @@ class Derived:
     def __init__(self, folder: Path) -> None:
         self._folder, self._ledger = folder, folder / LEDGER
         self._entries = self._listed()
-        if not self._entries:
+        if not self._ledger.exists():
             found = [*folder.glob("*.*"), *folder.glob(f"{EXPORT}/*.*")] if (folder / MANIFEST).is_file() else []
             names = (path.relative_to(folder).as_posix() for path in found if path.is_file())
             self._entries = {_entry(name, (folder / name).read_bytes()) for name in names if looks_ours(folder, name)}
@@ -111,9 +111,11 @@ class Derived:
         # Lines are only ever added, so a report that is written during a sweep loses none.
         listed = self._listed()
         lines = "".join(f"{entry}\n" for entry in sorted((entries | self._entries) - listed))
-        if not listed:  # whole or not at all, since any ledger is taken for complete
+        if not lines:
+            self._ledger.touch()
+        elif not listed:  # whole or not at all, since any ledger is taken for complete
             write_atomically(self._ledger, lines)
-        elif lines:
+        else:
             is_torn = not self._ledger.read_bytes().endswith(b"\n")  # by a full disk
             with self._ledger.open("a", encoding="utf-8") as ledger:
                 ledger.write("\n" * is_torn + lines)

@@ -49,3 +49,13 @@ def test_a_writer_that_has_lost_its_lease_stops(tmp_path):
         for _ in range(600):
             hold()
             time.sleep(0.1)
+
+
+@pytest.mark.parametrize("content", ["", "12", "\0" * 80])
+@pytest.mark.parametrize("age", [0, 86400])
+def test_a_lease_that_was_never_written_in_full_runs_out(tmp_path, monkeypatch, content, age):
+    monkeypatch.setattr(lock, "LEASE_SECONDS", 1.5)
+    (lease := tmp_path / ".jqpso-lease").write_text(content)
+    os.utime(lease, (time.time() - age,) * 2)
+    with lock.locked(tmp_path):
+        assert lease.read_text() != content

@@ -75,11 +75,11 @@ def test_a_damaged_manifest_of_ours_may_be_overwritten(tmp_path, without_report)
 
 @pytest.mark.filterwarnings("ignore")
 def test_a_folder_of_the_first_release_carries_on(old):
-    stored, manifest = jqpso.load(old), json.loads((old / "manifest.json").read_text())
+    stored = jqpso.load(old)
     put(old, "statistics.csv")
-    is_same_setting = manifest["versions"] == jqpso._sweep.plan.versions()
-    table = jqpso.sweep(released.sweep(3), old, overwrite=not is_same_setting)
-    assert_frame_equal(table.filter(table["run"] < 2), stored, check_exact=is_same_setting)
+    assert_frame_equal(jqpso.sweep(released.sweep(2), old), stored, check_exact=True)
+    table = jqpso.sweep(released.sweep(3), old)
+    assert_frame_equal(table.filter(table["run"] < 2), stored)
     assert len(analyse(old, export=True).summary) == 6
     assert (old / "statistics.csv").read_text() == "mine"
 
@@ -89,3 +89,10 @@ def test_in_a_folder_of_the_first_release_a_users_file_is_still_theirs(old, name
     (old / name).write_bytes(b"a plot" if "png" in name else (old / name).read_bytes() + b"my note\n")
     with pytest.raises(FileExistsError, match=name):
         analyse(old, export=True)
+
+
+def test_a_ledger_that_a_full_disk_has_torn_disowns_no_later_file(tmp_path, without_report):
+    jqpso.sweep(spec(runs=2), tmp_path)
+    with (tmp_path / ".jqpso-files").open("a") as ledger:
+        ledger.write("0123abc")
+    assert [len(jqpso.sweep(spec(runs=runs), tmp_path)) for runs in (3, 4, 5)] == [3, 4, 5]

@@ -63,13 +63,6 @@ def test_other_results_are_neither_mixed_nor_overwritten_unasked(tmp_path, chang
     same(jqpso.sweep(spec() | change, tmp_path, overwrite=True), jqpso.sweep(spec() | change))
 
 
-def test_another_library_version_is_detected(tmp_path, monkeypatch):
-    jqpso.sweep(spec(), tmp_path)
-    monkeypatch.setattr("jax.__version__", "99")
-    with pytest.raises(ValueError, match=r"the jax version was .* and is now 99"):
-        jqpso.sweep(spec(), tmp_path)
-
-
 @pytest.mark.parametrize("wrap", ["", "f = jqpso.host(f)"], ids=["traced", "host"])
 def test_a_changed_objective_is_detected_but_not_a_changed_comment(tmp_path, monkeypatch, wrap):
     monkeypatch.chdir(tmp_path)
