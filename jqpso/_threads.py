@@ -7,10 +7,12 @@ import signal
 import sys
 import threading
 from collections.abc import Callable
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from typing import TypeVar
 
 T = TypeVar("T")
+
+SPELL = 0.2  # seconds
 
 _running: set[threading.Thread] = set()
 
@@ -30,6 +32,13 @@ def in_background(work: Callable[[], T], name: str) -> Future[T]:
     _running.add(thread := threading.Thread(target=run, name=name, daemon=True))
     thread.start()
     return future
+
+
+def result_of(future: Future[T]) -> T:
+    """Wait for a result in short spells. Once polars is imported, Ctrl-C no longer ends an endless wait."""
+    while not future.done():
+        wait([future], SPELL)
+    return future.result()
 
 
 def leave_now_if_busy(status: int | None) -> None:
@@ -53,5 +62,5 @@ def _at_exit() -> None:
     if isinstance(getattr(sys, "last_value", None), KeyboardInterrupt) and not hasattr(sys, "ps1"):
         leave_now_if_busy(None)
     for thread in list(_running):
-        if thread.is_alive():
-            thread.join()
+        while thread.is_alive():
+            thread.join(SPELL)

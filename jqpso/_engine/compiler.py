@@ -18,8 +18,8 @@ from jqpso._checks import cores
 from jqpso._core.types import Device, DType, PyTree
 from jqpso._engine import cache
 from jqpso._engine.devices import precision
-from jqpso._identity import Fingerprint, holds_users_code, package_state
-from jqpso._threads import in_background
+from jqpso._identity import Fingerprint, holds_users_code, package_state, refresh_copies
+from jqpso._threads import in_background, result_of
 
 _Options = dict[str, Any]
 
@@ -84,7 +84,7 @@ class Executable(NamedTuple):
 
     def wait(self) -> _Loaded:
         """Wait until it is compiled."""
-        return self.loaded.result()
+        return result_of(self.loaded)
 
     def __call__(self, *args: PyTree) -> PyTree:
         loaded = self.wait()
@@ -158,19 +158,21 @@ class Compiler:
                 future.set_exception(error)
                 with self._lock:
                     self._executables.pop(request, None)
-        return future.result()
+        return result_of(future)
 
     def _find(self, request: "_Request", otherwise: Sequence[tuple[Hashable, ...]]) -> Executable:
         shortcut = (self._token, self._settings, request)
         if (executable := _by_request.get(shortcut)) is not None and not _has_failed(executable.loaded):
             return executable
+        is_ours = not self._patches and not holds_users_code((request.kernel, request.static, request.structure))
+        refresh_copies(None if is_ours else (request.structure, self._patches))
         traced, out_info = request.trace()
         fingerprint = Fingerprint(traced.jaxpr)
         key = (fingerprint, self._settings, request.quick, request.device)
         if (loaded := _by_program.get(key)) is None or _has_failed(loaded):
             _by_program.put(key, loaded := _load_or_compile(request, traced, fingerprint, otherwise))
         executable = Executable(out_info, jax.tree.structure(out_info), loaded)
-        if not self._patches and not holds_users_code((request.kernel, request.static, request.structure)):
+        if is_ours:
             _by_request.put(shortcut, executable)
         return executable
 
@@ -203,9 +205,8 @@ class _Request(NamedTuple):
             return leaves_out
 
         flat.__name__, sharding = self.kernel.__name__, jax.sharding.make_single_device_sharding(self.device)
-        traced = jax.jit(flat, keep_unused=True).trace(
-            *(jax.ShapeDtypeStruct(*shape, sharding=sharding) for shape in self.shapes)
-        )
+        # Not with `keep_unused`, under which JAX 0.12 never lets go of the program.
+        traced = jax.jit(flat).trace(*(jax.ShapeDtypeStruct(*shape, sharding=sharding) for shape in self.shapes))
         return traced, outputs[0].unflatten(traced.out_info)
 
 

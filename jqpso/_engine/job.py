@@ -17,7 +17,7 @@ from jqpso._core.types import ArrayLike, DType, Numeric, PyTree
 from jqpso._engine.devices import precision
 from jqpso._engine.monitor import Monitor, Progress
 from jqpso._functions.standard import sphere
-from jqpso._identity import Fingerprint
+from jqpso._identity import Fingerprint, refresh_copies
 
 DEFAULT_ITERATIONS = 1000
 MOST = 2**31 - 1  # iterations or evaluations
@@ -86,6 +86,7 @@ def algorithm_fingerprint(algorithm: Algorithm, dim: int, swarm_size: int, dtype
 
     numbers, keys = jax.tree.map(lambda n: np.asarray(n, dtype), algorithm), np.zeros((2, _TRIAL_RUNS), np.uint32)
     with precision(dtype):
+        refresh_copies(algorithm)
         return Fingerprint(jax.make_jaxpr(iteration)(numbers, Box(0, 1, dim), keys, 1))
 
 

@@ -1,5 +1,6 @@
 """Runs tiles side by side, one thread for each core or accelerator."""
 
+import contextlib
 import functools
 import queue
 import threading
@@ -8,7 +9,7 @@ from concurrent.futures import wait
 from typing import TypeVar
 
 from jqpso._core.types import Device
-from jqpso._threads import in_background
+from jqpso._threads import SPELL, in_background
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -38,7 +39,11 @@ def in_parallel(
                 finished.put(error)
 
     def next_result() -> R:
-        if isinstance(result := finished.get(), BaseException):
+        result = None
+        while result is None:
+            with contextlib.suppress(queue.Empty):
+                result = finished.get(timeout=SPELL)
+        if isinstance(result, BaseException):
             raise result
         return result[0]
 

@@ -5,6 +5,7 @@
 - jqpso's own code need not be traced again for as long as `package_state` stays the same.
 """
 
+from jqpso._identity.copies import refresh_copies
 from jqpso._identity.jit import jit
 from jqpso._identity.package import holds_users_code, package_digest, package_state
 from jqpso._identity.programs import Fingerprint, equations
@@ -24,5 +25,6 @@ __all__ = [
     "package_digest",
     "package_state",
     "program_record",
+    "refresh_copies",
     "tracer_versions",
 ]

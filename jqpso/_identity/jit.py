@@ -8,6 +8,7 @@ from typing import Any, TypeVar, cast
 
 import jax
 
+from jqpso._identity.copies import refresh_copies
 from jqpso._identity.package import holds_users_code, package_state
 from jqpso._identity.sources import Sources
 
@@ -23,7 +24,7 @@ def jit(fun: F) -> F:
 
     @functools.wraps(fun)
     def call(*args: Any) -> Any:
-        structure = jax.tree.structure(args)
+        leaves, structure = jax.tree.flatten(args)
         with lock:
             jitted = kept.pop(structure, None)
         if jitted is None or not jitted.is_current():
@@ -32,7 +33,7 @@ def jit(fun: F) -> F:
             kept[structure] = jitted
             if len(kept) > _KEPT:
                 kept.popitem(last=False)
-        return jitted.call(*args)
+        return jitted.call(*leaves)
 
     return cast(F, call)
 
@@ -45,13 +46,14 @@ class _Jitted:
         roots = {"structure": structure, "patches": patches} if patches or holds_users_code(structure) else {}
         self._roots, self._values = roots, (values := Sources(roots).values)
 
-        @functools.wraps(fun)
-        def traced(*args: Any) -> Any:
-            result = fun(*args)
+        def traced(*leaves: Any) -> Any:  # without their structure, which JAX's caches would keep
+            refresh_copies(roots)
+            result = fun(*structure.unflatten(leaves))
             for name, _ in values.items() - Sources(roots).values.items():
                 del values[name]  # the function's own state, such as a count of calls
             return result
 
+        traced.__name__ = fun.__name__
         self.call = jax.jit(traced)
 
     def is_current(self) -> bool:

@@ -41,10 +41,12 @@ class Sources:
     Attributes:
         values: A digest for each function and each value, by a name that its user would recognise.
         files: A digest for each of the user's modules that they come from.
+        arrays: The NumPy arrays among the values.
     """
 
     def __init__(self, roots: Mapping[str, object]) -> None:
         self.values: dict[str, str] = {}
+        self.arrays: list[np.ndarray] = []
         self._modules: dict[str, types.ModuleType] = {}  # the user's, where code can read their attributes
         self._files: dict[str, object] = {}
         self._words: set[str] = set()
@@ -115,6 +117,7 @@ class Sources:
             return self._digest((value.node_data(), value.children()))
         if kind is Fingerprint:
             return value.digest
+        self.arrays += [value] * (kind is np.ndarray)
         if issubclass(kind, jax.Array | jax.core.Tracer) or kind is np.ndarray or issubclass(kind, np.generic):
             return (
                 self._digest(value.tolist()) if getattr(value.dtype, "hasobject", False) else sha(array_digest(value))

@@ -21,7 +21,7 @@ from jqpso._identity import jit
 from jqpso._problem.function import UserFunction
 from jqpso._problem.merit import Merit
 from jqpso._problem.tracing.terms import size_of_terms
-from jqpso._threads import in_background
+from jqpso._threads import in_background, result_of
 
 _POINTS = 32  # at which the traces are evaluated at a time
 _NEAR = 16  # of a point's neighbours lie within a few roundings of it; the others, within half of its digits
@@ -67,7 +67,7 @@ def _computed(kernel: Callable[..., Any], *args: Any) -> Any:
         with jax.enable_x64(x64):
             return jax.device_get(kernel(*args))
 
-    return in_background(compute, "jqpso-check").result()
+    return result_of(in_background(compute, "jqpso-check"))
 
 
 class Subject(NamedTuple):

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jqpso._core.types import DType, Function, PyTree
+from jqpso._identity import refresh_copies
 from jqpso._problem.hosting import Host, Mapper, host
 from jqpso._problem.tracing import watch
 from jqpso._problem.tracing.program import Traced
@@ -54,6 +55,7 @@ class UserFunction:
         self.broken: Exception | None = None  # an error that only tracing shows, since JAX would pass over it
         self.calls, self.scale = 0, 1.0
         self._takes_numpy: bool | None = None
+        refresh_copies(self.roots)
         if isinstance(fun, Host) or layout.objects:
             return
         try:

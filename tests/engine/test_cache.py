@@ -39,9 +39,9 @@ def test_two_processes_share_a_private_cache_and_a_third_compiles_no_kernel(fold
     code = """
 import jax, jax.numpy as jnp, jqpso
 names = []
-jax.monitoring.register_event_duration_secs_listener(lambda event, _, **about: names.append(about.get("fun_name")))
+jax.monitoring.register_event_duration_secs_listener(lambda event, _, **about: names.append((event, about)))
 print(jqpso.minimize(lambda x: jnp.sum(jnp.cos(x) + x * x), [(-2, 3)] * 2, iterations=9).x.tobytes().hex())
-print("advance" in str(names))
+print(any("backend_compile" in event and "advance" in str(about) for event, about in names))
 """
     both = [subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE, text=True) for _ in range(2)]
     (bits, _), (same, _) = (process.communicate()[0].split() for process in both)
@@ -74,7 +74,7 @@ def test_a_users_part_is_known_by_its_program_and_not_by_its_name(folder, solve)
 
 def test_a_kernel_that_calls_python_is_not_kept(folder, solve):
     solve(constraints=jqpso.host(lambda x: float(x[0])))
-    assert not list(folder.iterdir())
+    assert not list(folder.glob("*"))
 
 
 def test_damage_costs_only_time(folder, solve):

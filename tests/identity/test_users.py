@@ -124,6 +124,24 @@ def test_a_kernel_does_not_follow_an_array_that_has_changed_since():
     assert solve(part_of(np.full(3000, 0.75))) == before
 
 
+@pytest.mark.filterwarnings("error")
+def test_an_array_that_changes_in_place_is_seen_in_float32_too():
+    data = np.ones(300)
+
+    class Scheduled(parts.Jump):
+        def jump(self, usual, block, guide, state, random):
+            return usual * jnp.asarray(data)[state.iteration]
+
+    def fun(x):
+        return jax.jit(lambda x: jnp.mean((x[0] - data) ** 2))(x)
+
+    results, options = [], {"dtype": "float32", "iterations": 30}
+    for data[:] in (0.25, 0.75):
+        assert jqpso.minimize(fun, [(-2, 3)], algorithm="qpso", **options).x == pytest.approx(data[0], abs=1e-2)
+        results.append(jqpso.minimize(bowl, [(-2, 3)] * 2, algorithm=jqpso.qpso(parts=[Scheduled()]), **options).x)
+    assert not np.array_equal(*results)
+
+
 PATCHES = {
     "a method": (quantum.Quantum, "coefficient", lambda self, progress, age: 0.1 + 0 * progress),
     "a constant under a jit": (random, "_KEY_STEP", 12345),
@@ -180,7 +198,8 @@ def test_a_builder_that_sets_a_global_is_refused():
 def test_the_programs_of_earlier_calls_are_let_go(monkeypatch):
     def programs():
         gc.collect()
-        return sum(type(item).__name__ == "Program" for item in gc.get_objects())
+        gc.collect()
+        return len(jax.devices()[0].client.live_executables())
 
     forget_kernels(monkeypatch)
     monkeypatch.setattr(compiler, "_KEPT", 2)
