@@ -1,5 +1,6 @@
 """Rank tests, effect sizes and intervals. They hold their level with ties, and with few runs or problems."""
 
+import bisect
 import functools
 import math
 
@@ -62,6 +63,8 @@ def signed_rank_of_clusters(gaps: np.ndarray, clusters: np.ndarray) -> tuple[flo
     Each cluster's signed ranks are summed, and those sums are tested. Without clusters of two, that is the usual test.
     """
     p, effect = signed_rank(gaps)
+    if len(set(clusters.tolist())) == len(clusters):
+        return p, effect
     numbers, cluster = np.unique(clusters[gaps != 0], return_inverse=True)
     if len(numbers) == len(gaps := gaps[gaps != 0]):
         return p, effect
@@ -73,6 +76,8 @@ def friedman(ranks: np.ndarray) -> float:
 
     The usual χ² approximation needs many problems and methods. The shuffles are seeded.
     """
+    if len(ranks) == 1:  # every shuffle gives the same sum
+        return 1.0
     shuffles = int(np.clip(_SHUFFLED_RANKS // ranks.size, 199, 9999))
     rng, seen, at_least = np.random.default_rng(0), (ranks.sum(0) ** 2).sum() * (1 - 1e-12), 1
     for some in np.array_split(range(shuffles), 1 + shuffles * ranks.size // 10**6):
@@ -107,12 +112,13 @@ def critical_difference(problems: int, methods: int) -> float:
         np.exp(-(x**2) / 2) / math.sqrt(2 * math.pi),
         np.array([math.erfc(-v / math.sqrt(2)) / 2 for v in x]),
     )
-    within = [
-        methods * step * density[:1600] @ (below[i : i + 1600] - below[:1600]) ** (methods - 1) for i in range(1200)
-    ]
-    return float(
-        np.interp(1 - LEVEL, within, step * np.arange(1200)) * math.sqrt(methods * (methods + 1) / (12 * problems))
-    )
+
+    def within(i: int) -> float:
+        return methods * step * density[:1600] @ (below[i : i + 1600] - below[:1600]) ** (methods - 1)
+
+    i = bisect.bisect(range(1200), 1 - LEVEL, key=within)
+    width = step * np.interp(1 - LEVEL, [within(i - 1), within(i)], [i - 1, i])
+    return float(width * math.sqrt(methods * (methods + 1) / (12 * problems)))
 
 
 def bootstrap_interval(values: np.ndarray) -> tuple[float, float]:

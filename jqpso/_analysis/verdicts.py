@@ -42,7 +42,9 @@ class Test(NamedTuple):
 
 def _differences(first: Entry, second: Entry) -> tuple[np.ndarray, np.ndarray]:
     """Return second minus first for the runs that both have, and the stream of each. Two failed runs are a tie."""
-    _, i, j = np.intersect1d(first.runs, second.runs, assume_unique=True, return_indices=True)
+    i = j = np.arange(len(first.runs))
+    if not np.array_equal(first.runs, second.runs):
+        _, i, j = np.intersect1d(first.runs, second.runs, assume_unique=True, return_indices=True)
     streams = second.streams[j] if second.streams is not None and second.shares_streams else i
     streams = first.streams[i] if first.streams is not None and first.shares_streams else streams
     with np.errstate(invalid="ignore", over="ignore"):

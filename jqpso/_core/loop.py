@@ -18,7 +18,7 @@ from jqpso._core.stages import MOVE, START, Cursor, Stages, part_stages
 from jqpso._core.state import State
 from jqpso._core.types import ArrayLike, DType, Numeric
 
-MoveBlocks = Callable[[Stages, Callable[[Cursor], Cursor], Cursor], Cursor]
+Step = Callable[[Cursor], Cursor]
 
 
 class Start(Node):
@@ -126,32 +126,47 @@ def first_state(stages: Stages, problem: Problem, start: Start) -> State:
     return _run_stage(stages, problem, START, Cursor(scatter(stages, start))).state
 
 
-def in_order(stages: Stages, move_block: Callable[[Cursor], Cursor], cursor: Cursor) -> Cursor:
-    """Move one block after another, in a plain loop."""
-    blocks = stages.blocks(cursor.state)
-    return lax.while_loop(lambda cursor: cursor.index < blocks, move_block, cursor)
+class Schedule:
+    """How an iteration's loops are laid out. A subclass may do that in its own way, if it takes the same steps."""
 
+    def blocks(self, stages: Stages, move_block: Step, cursor: Cursor) -> Cursor:
+        """Move one block after another."""
+        blocks = stages.blocks(cursor.state)
+        return lax.while_loop(lambda cursor: cursor.index < blocks, move_block, cursor)
 
-def next_state(stages: Stages, problem: Problem, state: State, move_blocks: MoveBlocks = in_order) -> State:
-    """Do one iteration. `move_blocks` may schedule the blocks in its own way, if it takes the steps of `in_order`."""
+    def rounds(self, is_due: Callable[[Cursor], Array], one_round: Step, cursor: Cursor) -> Cursor:
+        """Do the rounds of a search."""
+        return lax.while_loop(is_due, one_round, cursor)
 
-    def move_block(cursor: Cursor) -> Cursor:
-        for stage in (MOVE, *part_stages(stages.algorithm, Follow)):
+    def iteration(self, stages: Stages, problem: Problem, state: State) -> State:
+        """Do one iteration."""
+
+        def move_block(cursor: Cursor) -> Cursor:
+            for stage in (MOVE, *part_stages(stages.algorithm, Follow)):
+                cursor = _run_stage(stages, problem, stage, cursor)
+            return cursor
+
+        cursor = stages.begin(state)
+        is_one_block = stages.block_size == len(state.position)
+        cursor = move_block(cursor) if is_one_block else self.blocks(stages, move_block, cursor)
+        for stage in part_stages(stages.algorithm, Trial):
             cursor = _run_stage(stages, problem, stage, cursor)
-        return cursor
-
-    cursor = stages.begin(state)
-    cursor = move_block(cursor) if stages.block_size == len(state.position) else move_blocks(stages, move_block, cursor)
-    for stage in part_stages(stages.algorithm, Trial):
-        cursor = _run_stage(stages, problem, stage, cursor)
-    for stage in part_stages(stages.algorithm, Search):
-        cursor = _search(stages, problem, stage, cursor)
-    return stages.finish(cursor)
+        for stage in part_stages(stages.algorithm, Search):
+            is_due, one_round = (
+                functools.partial(_any_is_due, stages, stage),
+                functools.partial(_run_stage, stages, problem, stage),
+            )
+            cursor = self.rounds(is_due, one_round, cursor.replace(index=jnp.int32(0)))
+        return stages.finish(cursor)
 
 
-def _search(stages: Stages, problem: Problem, stage: int, cursor: Cursor) -> Cursor:
-    one_round = functools.partial(_run_stage, stages, problem, stage)
-    return lax.while_loop(lambda at: stages.is_due(stage, at).any(), one_round, cursor.replace(index=jnp.int32(0)))
+def _any_is_due(stages: Stages, stage: int, cursor: Cursor) -> Array:
+    return stages.is_due(stage, cursor).any()
+
+
+def next_state(stages: Stages, problem: Problem, state: State) -> State:
+    """Do one iteration, in plain loops."""
+    return Schedule().iteration(stages, problem, state)
 
 
 def unfinished(state: State) -> Array:

@@ -70,7 +70,7 @@ def array_module(*trees: PyTree) -> ModuleType:
 
 def check_number(name: str, value: object, low: float = 0.0, high: float = np.inf) -> None:
     """Refuse a number, or an array of them, that is not finite or is outside `[low, high]`."""
-    if is_traced(value):
+    if (type(value) is float and low < value < high) or is_traced(value):
         return
     array = np.asarray(value)
     if array.dtype.kind not in "iuf" or isinstance(value, list | tuple):

@@ -29,16 +29,23 @@ _ENTRY = re.compile(rf"\w+-[0-9a-f]{{40}}\.kernel|\.\w+-[0-9a-f]{{40}}\.kernel\.
 
 def folder() -> Path | None:
     """Return the cache's folder, made if need be; or None if it is turned off, not private, or JAX has one."""
-    if (setting := os.environ.get(SETTING, "")).lower() in _OFF:
-        return None
-    # A kernel that comes out of JAX's own cache has lost its machine code when it is serialised again.
-    if jax.config.values["jax_compilation_cache_dir"] and jax.config.values["jax_enable_compilation_cache"]:
+    if (setting := os.environ.get(SETTING, "")).lower() in _OFF or is_left_to_jax():
         return None
     with contextlib.suppress(OSError, RuntimeError):
         path = Path(setting or platformdirs.user_cache_path()).expanduser() / "jqpso"
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
         return path if _is_private(path.stat()) else None
     return None
+
+
+def is_left_to_jax() -> bool:
+    """Whether JAX has a cache. A kernel from there has lost its machine code when it is serialised again."""
+    return bool(jax.config.values["jax_compilation_cache_dir"] and jax.config.values["jax_enable_compilation_cache"])
+
+
+def jax_settings() -> list[tuple[str, object]]:
+    """Return those of JAX's settings that a kernel may depend on."""
+    return sorted(item for item in jax.config.values.items() if item[0] != "jax_default_device")
 
 
 def _is_private(status: os.stat_result) -> bool:
@@ -49,9 +56,9 @@ def entry(name: str, program: str, device: Device) -> Path | None:
     """Return the file for a program. Its name covers all else that the machine code depends on."""
     if (place := folder()) is None:
         return None
-    target = (device.platform, device.device_kind, device.id, device.client.platform_version, jax.device_count())
+    target = (device.platform, device.device_kind, device.client.platform_version)
     flags = sorted((key, value) for key, value in os.environ.items() if key.startswith(("XLA_", "LIBTPU_")))
-    key = repr((program, target, flags, sorted(jax.config.values.items()), _installation()))
+    key = repr((program, target, flags, jax_settings(), _installation()))
     return place / f"{name}-{hashlib.sha256(key.encode()).hexdigest()[:40]}.kernel"
 
 

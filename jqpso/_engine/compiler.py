@@ -4,6 +4,7 @@ import collections
 import contextlib
 import functools
 import itertools
+import os
 import re
 import threading
 from collections.abc import Callable, Hashable, Iterable, Sequence
@@ -12,11 +13,10 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.experimental import serialize_executable
 
 from jqpso._checks import cores
 from jqpso._core.types import Device, DType, PyTree
-from jqpso._engine import cache
+from jqpso._engine import cache, executables
 from jqpso._engine.devices import precision
 from jqpso._identity import Fingerprint, holds_users_code, package_state, refresh_copies
 from jqpso._threads import in_background, result_of
@@ -34,6 +34,13 @@ _CPU_OPTIONS: _Options = {
 }
 # XLA's older emitters compile in half the time, and their code is as fast on small arrays.
 _QUICK_CPU_OPTIONS: _Options = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
+# These put a whole loop into one CUDA graph, which removes its waits for the host. They compile, but have never run.
+_CUDA_GRAPH_OPTIONS: _Options = {
+    "xla_gpu_enable_command_buffer": "FUSION,CUBLAS,CUBLASLT,CUDNN,CUSTOM_CALL,DYNAMIC_SLICE_FUSION,CONDITIONAL,WHILE",
+    "xla_gpu_command_buffer_unroll_loops": True,
+    "xla_gpu_graph_min_graph_size": 1,
+    "xla_disable_hlo_passes": "dynamic-slice-annotator",
+}
 _BATCHED_LAPACK = re.compile(r"@lapack_\w+\(.*: \(.*tensor<(\d+x){3}")  # an operand with a third axis
 _ARCTANGENT = re.compile(r"hlo\.atan2?\b")  # of which JAX 0.10 computes wrong values in vectors of 512 bits
 _KEPT = 96  # executables, of a few megabytes each
@@ -43,11 +50,21 @@ _compiling = threading.Semaphore(cores())
 _lapack_turns = threading.Semaphore(max(1, cores() // 2))
 
 
-@functools.cache
+def wanted_options(platform: str, quick: bool) -> _Options:
+    """Return the options that XLA should get for a platform."""
+    if platform == "cpu":
+        return _CPU_OPTIONS | (_QUICK_CPU_OPTIONS if quick else {})
+    return _CUDA_GRAPH_OPTIONS if platform == "gpu" and os.environ.get("JQPSO_CUDA_GRAPHS") == "1" else {}
+
+
 def compiler_options(device: Device, quick: bool) -> _Options:
     """Return the tuning options for a device, without any that this version of XLA does not know."""
-    if device.platform != "cpu":
-        return {}
+    wanted = wanted_options(device.platform, quick)
+    return dict(_known_options(device.client.local_devices()[0], *wanted.items()) if wanted else {})
+
+
+@functools.cache
+def _known_options(device: Device, *options: tuple[str, object]) -> _Options:
     with jax.default_device(device):
         probe = jax.jit(lambda x: x).lower(np.float32(0))
 
@@ -58,16 +75,17 @@ def compiler_options(device: Device, quick: bool) -> _Options:
             return False
         return True
 
-    wanted = _CPU_OPTIONS | (_QUICK_CPU_OPTIONS if quick else {})
+    wanted = dict(options)
     return wanted if known(wanted) else {name: value for name, value in wanted.items() if known({name: value})}
 
 
 class _Loaded(NamedTuple):
-    """A program on its device, and whether it calls LAPACK: on one matrix at a time, or on batches."""
+    """A program on its device, whether it calls LAPACK on single matrices or on batches, and the memory it needs."""
 
-    run: Callable[..., PyTree]
+    run: jax.stages.Compiled
     has_lapack: bool
     has_batched_lapack: bool
+    memory_bytes: int
 
 
 class Executable(NamedTuple):
@@ -123,7 +141,7 @@ class Compiler:
 
     def __init__(self) -> None:
         self._token, self._patches = package_state()
-        self._settings = repr(sorted(jax.config.values.items()))
+        self._settings = repr((cache.jax_settings(), wanted_options("gpu", False)))
         self._lock = threading.Lock()
         self._executables: dict[_Request, Future[Executable]] = {}
 
@@ -168,13 +186,35 @@ class Compiler:
         refresh_copies(None if is_ours else (request.structure, self._patches))
         traced, out_info = request.trace()
         fingerprint = Fingerprint(traced.jaxpr)
-        key = (fingerprint, self._settings, request.quick, request.device)
-        if (loaded := _by_program.get(key)) is None or _has_failed(loaded):
-            _by_program.put(key, loaded := _load_or_compile(request, traced, fingerprint, otherwise))
+        key = (fingerprint, self._settings, request.quick, request.device.platform, request.device.device_kind)
+        with self._lock:  # of the threads that want a program for devices of one kind, the first compiles it
+            if is_new := (found := _by_program.get(key)) is None or _has_failed(found[1]):
+                _by_program.put(key, found := (request.device, Future[_Loaded]()))
+        first_device, loaded = found
+        if is_new:
+            _fulfil(loaded, lambda: _load_or_compile(request, traced, fingerprint, otherwise))
+        elif first_device != request.device:
+            if (copy := _by_program.get((*key, request.device))) is None or _has_failed(copy):
+                copy = _copy_or_compile(loaded, first_device, request, traced, fingerprint, otherwise)
+                _by_program.put((*key, request.device), copy)
+            loaded = copy
         executable = Executable(out_info, jax.tree.structure(out_info), loaded)
         if is_ours:
             _by_request.put(shortcut, executable)
         return executable
+
+
+def _fulfil(future: Future[_Loaded], start: Callable[[], Future[_Loaded]]) -> None:
+    """Have a future end as the work that `start` starts does."""
+
+    def end(work: Future[_Loaded]) -> None:
+        future.set_exception(error) if (error := work.exception()) else future.set_result(work.result())
+
+    try:
+        start().add_done_callback(end)
+    except BaseException as error:
+        future.set_exception(error)
+        raise
 
 
 def _has_failed(loaded: Future[_Loaded]) -> bool:
@@ -213,14 +253,14 @@ class _Request(NamedTuple):
 def _load_or_compile(
     request: _Request, traced: jax.stages.Traced, fingerprint: Fingerprint, otherwise: Sequence[tuple[Hashable, ...]]
 ) -> Future[_Loaded]:
-    program = repr((fingerprint.digest, _CPU_OPTIONS, request.quick and _QUICK_CPU_OPTIONS))
+    program = repr((fingerprint.digest, wanted_options(request.device.platform, request.quick)))
     entry = None if fingerprint.objects else cache.entry(request.kernel.__name__, program, request.device)
     if entry is not None and (stored := cache.load(entry)) is not None:
         with contextlib.suppress(Exception):
             return _restored(stored, request.device)
     text = (lowered := traced.lower()).as_text()
     kind, is_portable = ("@lapack_" in text, bool(_BATCHED_LAPACK.search(text))), "_callback" not in text
-    options = dict(compiler_options(request.device, request.quick))
+    options = compiler_options(request.device, request.quick)
     if _ARCTANGENT.search(text):
         options.pop("xla_cpu_prefer_vector_width", None)
 
@@ -228,12 +268,43 @@ def _load_or_compile(
         with _compiling, precision(request.precision):
             others = (request._replace(static=static).trace()[0].lower() for static in otherwise)
             executable = _compile(itertools.chain([lowered], others), options)
+            loaded = _Loaded(executable, *kind, _memory_bytes(executable))
             if entry is not None and is_portable:
                 with contextlib.suppress(Exception):
-                    cache.store(entry, (serialize_executable.serialize(executable), kind))
-        return _Loaded(executable, *kind)
+                    cache.store(entry, (executables.serialised(executable, request.device), loaded[1:]))
+        return loaded
 
     return in_background(compile_, "jqpso-xla")
+
+
+def _copy_or_compile(
+    original: Future[_Loaded],
+    device: Device,
+    request: _Request,
+    traced: jax.stages.Traced,
+    fingerprint: Fingerprint,
+    otherwise: Sequence[tuple[Hashable, ...]],
+) -> Future[_Loaded]:
+    """Load for a request what is compiled for another device of its kind, where that can be done."""
+    if fingerprint.objects or cache.is_left_to_jax():
+        return _load_or_compile(request, traced, fingerprint, otherwise)
+
+    def copy() -> _Loaded:
+        loaded = original.result()
+        with precision(request.precision):
+            try:
+                return loaded._replace(
+                    run=executables.loaded(executables.serialised(loaded.run, device), request.device)
+                )
+            except Exception:
+                return _load_or_compile(request, traced, fingerprint, otherwise).result()
+
+    return in_background(copy, "jqpso-xla")
+
+
+def _memory_bytes(executable: jax.stages.Compiled) -> int:
+    sizes = executable.memory_analysis()
+    return sum(getattr(sizes, f"{kind}_size_in_bytes", 0) for kind in ("argument", "output", "temp"))
 
 
 def _compile(programs: Iterable[jax.stages.Lowered], options: _Options) -> jax.stages.Compiled:
@@ -245,10 +316,9 @@ def _compile(programs: Iterable[jax.stages.Lowered], options: _Options) -> jax.s
 
 
 def _restored(stored: PyTree, device: Device) -> Future[_Loaded]:
-    (payload, inputs, outputs), (has_lapack, has_batched_lapack) = stored
+    program, (has_lapack, *facts) = stored
     if has_lapack:  # JAX finds LAPACK's routines when it first lowers a call to one
         jax.jit(jax.lax.linalg.cholesky).trace(np.eye(2, dtype=np.float32)).lower(lowering_platforms=("cpu",))
-    executable = serialize_executable.deserialize_and_load(payload, inputs, outputs, device.client, [device])
     loaded = Future[_Loaded]()
-    loaded.set_result(_Loaded(executable, has_lapack, has_batched_lapack))
+    loaded.set_result(_Loaded(executables.loaded(program, device), has_lapack, *facts))
     return loaded

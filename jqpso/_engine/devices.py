@@ -2,7 +2,7 @@
 
 import contextlib
 import platform
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -16,6 +16,9 @@ from jqpso._forks import refuse_if_forked
 _CPU_WIDTH = 32  # fills the vector units, while a particle's arrays still fit the first-level cache
 _CPU_TILE_BYTES = 256 * 2**20
 _NARROWEST = 8  # below this, single swarms are as fast as a tile
+MOST_PADDING = 0.1  # of an accelerator's lanes
+# Tiles have one of these widths, so that jobs of nearly the same size share a compilation.
+_WIDTHS = np.unique(np.arange(1, 64)[:, None] << np.arange(26))
 MAX_SWARM_BYTES = 16 * 2**30
 
 
@@ -33,6 +36,19 @@ def local_devices(name: str | None = None) -> list[Device]:
         ) from None
 
 
+def host_device(name: str | None) -> Device:
+    """Return the device for a swarm whose points Python evaluates: the CPU, unless the user has named a platform."""
+    try:
+        return local_devices(name or "cpu")[0]
+    except ValueError:  # JAX may have been told to leave the CPU out
+        return local_devices(name)[0]
+
+
+def by_default_on(name: str | None) -> contextlib.AbstractContextManager[object]:
+    """Have JAX compute on a platform that the user has named, in this thread and for now."""
+    return contextlib.nullcontext() if name is None else jax.default_device(local_devices(name)[0])
+
+
 def slots(devices: list[Device]) -> list[Device]:
     """Return one device for each tile that should run at a time: one per core, or per accelerator."""
     if devices[0].platform != "cpu":
@@ -41,7 +57,7 @@ def slots(devices: list[Device]) -> list[Device]:
 
 
 def swarm_bytes(algorithm: Algorithm, swarm_size: int, dim: int, dtype: DType, rotated: bool = False) -> int:
-    """Estimate one run's working memory, and refuse a swarm past the limit."""
+    """Estimate one run's working memory without the objective's, and refuse a swarm past the limit."""
     capacity = algorithm.capacity(swarm_size)
     # Two copies of the state, and the intermediate arrays of a block.
     needed = np.dtype(dtype).itemsize * (dim + 2) * (6 * capacity + 12 * algorithm.block_size(capacity))
@@ -55,30 +71,51 @@ def swarm_bytes(algorithm: Algorithm, swarm_size: int, dim: int, dtype: DType, r
 
 
 class Hardware(NamedTuple):
-    """What planning needs to know of a device, which may be on another machine."""
+    """What planning needs to know of `devices` devices of one kind, which may be on another machine."""
 
     platform: str
     kind: str
     tile_bytes: int
+    devices: int = 1
+
+    @classmethod
+    def cpu(cls) -> "Hardware":
+        """Describe this machine's processor."""
+        return cls("cpu", platform.machine(), _CPU_TILE_BYTES)
 
     @classmethod
     def of(cls, device: Device) -> "Hardware":
-        """Describe a JAX device."""
+        """Describe a JAX device, and those like it on its machine."""
         if device.platform == "cpu":
-            return cls("cpu", platform.machine(), _CPU_TILE_BYTES)
-        return cls(device.platform, device.device_kind, (device.memory_stats() or {}).get("bytes_limit", 2**32) // 2)
+            return cls.cpu()
+        memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
+        return cls(device.platform, device.device_kind, memory // 2, len(device.client.local_devices()))
 
-    def tile_width(self, run_bytes: int, runs: int, *, fixed: bool = False) -> int:
-        """Return how many of some runs share a tile: on an accelerator all, as far as its memory goes.
+    def tile_width(self, run_bytes: int, runs: Sequence[int], *, fixed: bool = False) -> int:
+        """Return how many runs share a tile: on an accelerator as many as its memory holds, if each device gets some.
 
         Args:
+            runs: The sizes of the groups of runs that can share tiles.
             fixed: Whether a CPU's width must not depend on `runs`, so that the bits of a run do not.
         """
-        is_cpu = self.platform == "cpu"
-        width = _CPU_WIDTH if is_cpu else max(_CPU_WIDTH, 1 << (runs - 1).bit_length())
+        if self.platform != "cpu":
+            return fitting_width(runs, self.most_lanes(run_bytes, sum(runs)))
+        width = _CPU_WIDTH
         while width * run_bytes > self.tile_bytes and width > 1:
             width //= 2
-        return 1 if min(width, width if fixed else runs) < (_NARROWEST if is_cpu else 2) else width
+        return 1 if min(width, width if fixed else sum(runs)) < _NARROWEST else width
+
+    def most_lanes(self, run_bytes: int, runs: int) -> int:
+        """Return the widest tile that an accelerator should get of so many runs."""
+        share = _WIDTHS.take(_WIDTHS.searchsorted(max(runs / self.devices, _CPU_WIDTH)), mode="clip")
+        return max(1, min(int(share), self.tile_bytes // run_bytes))
+
+
+def fitting_width(counts: Sequence[int], most: int, padding: float = MOST_PADDING) -> int:
+    """Return the width up to `most` that puts groups of some sizes into the fewest tiles, with little padding."""
+    widths, (sizes, groups) = _WIDTHS[: _WIDTHS.searchsorted(most, "right")], np.unique(counts, return_counts=True)
+    tiles = -(-sizes // widths[:, None]) @ groups
+    return int(widths[np.where(sum(counts) >= (1 - padding) * tiles * widths, tiles, np.inf).argmin()])
 
 
 def as_dtype(dtype: DType) -> np.dtype:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jqpso._checks import count
 from jqpso._core.algorithm import DEFAULT_SWARM_SIZE, Algorithm, Part, Rule, Sizing
@@ -54,6 +54,11 @@ class Job(Node):
         return self.problem.box.lower.dtype
 
     @property
+    def is_stack(self) -> bool:
+        """Whether it holds several tiles, along the first axis of every array. One call advances each in turn."""
+        return self.start.key.ndim == 3
+
+    @property
     def is_small(self) -> bool:
         """Whether a block is so small that the loop's overhead outweighs its arithmetic."""
         block = self.algorithm.block_size(self.start.capacity) * self.problem.box.dim
@@ -92,6 +97,8 @@ def algorithm_fingerprint(algorithm: Algorithm, dim: int, swarm_size: int, dtype
 
 def begin(job: Job) -> Progress:
     """Scatter and evaluate the swarms."""
+    if job.is_stack:
+        return lax.map(begin, job)
     stages = job.stages
     return job.monitor.first(first_state(stages, job.problem, job.start), stages.box)
 

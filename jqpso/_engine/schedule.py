@@ -1,77 +1,139 @@
 """How the loop is laid out for each kind of device. Every schedule runs anywhere, and takes the same steps."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
 from jqpso._core.algorithm import Attractor, Jump, Move
-from jqpso._core.loop import MoveBlocks, in_order, next_state
-from jqpso._core.numerics.arrays import FEWEST_MATERIALISED
+from jqpso._core.loop import Schedule, Step
+from jqpso._core.numerics.arrays import FEWEST_MATERIALISED, either, numbered
+from jqpso._core.problem import Problem
 from jqpso._core.stages import ROWS, Cursor, Stages, part_stages
+from jqpso._core.state import State
 from jqpso._core.types import Device, Numeric, PyTree
+from jqpso._engine.draws import Split
 from jqpso._engine.job import Job
 from jqpso._engine.loosen import loosened
 from jqpso._engine.monitor import Progress, Status
+from jqpso._identity import holds_users_code
 
 ITERATIONS_A_WAIT = 16
-_UNROLLED = 10  # blocks
+_UNROLLED = 4  # blocks
 _LARGEST = 4096  # elements in an array of a fused loop; past that, dispatch is no longer what costs
 # What XLA cannot put into one function with the loop, or would compute there in another way.
 _UNFUSED = ("barrier", "dot", "conv_", "sort", "top_k", "scatter", "fft", "callback", "custom_linear", "ffi")
 
 
-def schedules(job: Job, device: Device) -> tuple[str, ...]:
-    """Return the schedule for a job on a device, and then any to fall back on if XLA refuses it."""
+def schedules(job: Job, device: Device, by_steps: bool = False) -> tuple[str, ...]:
+    """Return the schedule for a job on a device, and then any to fall back on if XLA refuses it.
+
+    Args:
+        by_steps: Whether the runs must be seen after each iteration.
+    """
     if device.platform != "cpu":
-        return ("wide",)
+        return ("wide by steps" if by_steps else "wide",)
+    if job.start.key.ndim > 1:
+        return ("tile",)
     block = job.algorithm.block_size(job.start.capacity) * job.problem.box.dim
     can_fuse = job.is_small and block < FEWEST_MATERIALISED and jax.__version_info__ < (0, 12)
     return ("fused", "plain") if can_fuse else ("plain",)
 
 
-def advance(schedule: str, job: Job, progress: Progress, until: Numeric) -> Progress:
-    """Iterate up to iteration `until`, or until every run has stopped.
+def advance(schedule: str, repeats: int, job: Job, progress: Progress, until: Numeric) -> Progress:
+    """Iterate up to iteration `until`, or until every run has stopped. `"wide"` may go a little past `until`.
 
     Args:
-        schedule: `"plain"`; `"fused"` for a CPU; `"wide"` for an accelerator; or `"by platform"`, for that of the
-            platform which the program is lowered for.
+        schedule: One of `schedules`; or `"by platform"`, for that of the platform which the program is lowered for.
+        repeats: How many neighbouring lanes have the same key.
     """
+    if job.is_stack:
+        return lax.map(lambda tile: advance(schedule, repeats, tile[0], tile[1], until), (job, progress))
     if schedule == "by platform":
-        on_cpu, elsewhere = (functools.partial(advance, name) for name in ("plain", "wide"))
+        on_cpu, elsewhere = (functools.partial(advance, name, repeats) for name in ("plain", "wide"))
         return lax.platform_dependent(job, progress, until, cpu=on_cpu, default=elsewhere)
-    stages, move_blocks = job.stages, _BLOCKS[schedule]
+    stages = job.stages
+    # A jump is either drawn whole, or leaves its sign to the second half, which then gets its barrier anyway.
+    is_tested = not holds_users_code([jax.tree.structure(p) for p in job.algorithm.parts if not isinstance(p, Jump)])
+    loops = {"plain": Schedule(), "fused": _Fused(), "tile": _Tile(repeats, is_tested)}.get(
+        schedule, _Wide(repeats, is_tested)
+    )
 
     def is_going(progress: Progress) -> Array:
         return (progress.state.iteration < until) & (progress.status == Status.RUNNING).any()
 
     def iterate(progress: Progress) -> Progress:
-        return job.monitor.observe(progress, next_state(stages, job.problem, progress.state, move_blocks), stages.box)
+        state = loops.iteration(stages, job.problem, progress.state)
+        return job.monitor.observe(
+            progress, _unless_stopped(progress, state) if schedule == "wide" else state, stages.box
+        )
 
+    step = loosened(iterate, progress) if isinstance(loops, _Wide) else iterate
     if schedule != "wide":
-        return lax.while_loop(is_going, iterate, progress)
-    # The host must fetch a loop's condition, unless it knows the number of trips. Runs that stop on the way ride
-    # along with nothing left to spend. Unrolling a short iteration saves the launches that count and copy.
-    last = jnp.minimum(until, progress.state.iterations)
-    loose, unroll = loosened(iterate, progress), 4 if stages.block_size == job.start.capacity else 1
-    progress = lax.while_loop(
-        lambda progress: is_going(progress) & (last - progress.state.iteration >= ITERATIONS_A_WAIT),
-        lambda progress: lax.scan(lambda p, _: (loose(p), None), progress, length=ITERATIONS_A_WAIT, unroll=unroll)[0],
-        progress,
-    )
-    return lax.while_loop(is_going, loose, progress)
+        return lax.while_loop(is_going, step, progress)
+    # The host must fetch a loop's condition, unless it knows the number of trips.
+    return lax.while_loop(is_going, lambda p: lax.fori_loop(0, ITERATIONS_A_WAIT, lambda _, p: step(p), p), progress)
 
 
-def _fused(stages: Stages, move_block: Callable[[Cursor], Cursor], cursor: Cursor) -> Cursor:
+def _unless_stopped(before: Progress, state: State) -> State:
+    """Keep the results of the runs that had stopped, whose swarms move on until the host next looks."""
+    running, names = before.status == Status.RUNNING, ("best_x", "best_fun", "nfev", "hits")
+    results = either(running, *({name: getattr(one, name) for name in names} for one in (state, before.state)))
+    return state.replace(iteration=before.state.iteration + running.any(), **results)
+
+
+@dataclasses.dataclass
+class _Tile(Schedule):
+    """Many runs side by side. What depends on the draws alone is computed once for each `repeats` lanes."""
+
+    repeats: int
+    is_tested: bool
+
+    def iteration(self, stages: Stages, problem: Problem, state: State) -> State:
+        return self._run(functools.partial(super().iteration, stages, problem), state, state.key, state.iteration)
+
+    def rounds(self, is_due: Callable[[Cursor], Array], one_round: Step, cursor: Cursor) -> Cursor:
+        return super().rounds(is_due, functools.partial(self._step, one_round), cursor)
+
+    def blocks(self, stages: Stages, move_block: Step, cursor: Cursor) -> Cursor:
+        if self.repeats == 1 or stages.algorithm.is_uneven:  # most of whose blocks may be empty
+            return super().blocks(stages, functools.partial(self._step, move_block), cursor)
+        split, draws = self._drawn_ahead(move_block, cursor, -(-len(cursor.state.position) // stages.block_size))
+
+        def with_draws(cursor: Cursor) -> Cursor:
+            own = [lax.dynamic_index_in_dim(d, cursor.index, 0, False, allow_negative_indices=False) for d in draws]
+            return split.with_draws(cursor, own)
+
+        return super().blocks(stages, with_draws, cursor)
+
+    def _step(self, step: Step, cursor: Cursor) -> Cursor:
+        return self._run(step, cursor, cursor.state.key, cursor.state.iteration, cursor.index)
+
+    def _run(self, fun: Callable[[PyTree], PyTree], tree: PyTree, key: Array, *counters: Numeric) -> PyTree:
+        split = Split(fun, tree, key, counters, self.is_tested)
+        if self.repeats == 1:
+            return split.lane_by_lane(tree)
+        return split.with_draws(tree, split.draw(key[:, :: self.repeats], *counters))
+
+    def _drawn_ahead(self, move_block: Step, cursor: Cursor, blocks: int) -> tuple[Split, list[Array]]:
+        """Draw for all blocks at once. One block's draws are so few that dispatching them is most of their cost."""
+        key, iteration = cursor.state.key, cursor.state.iteration
+        split = Split(move_block, cursor, key, (iteration, cursor.index), self.is_tested)
+        return split, jax.vmap(functools.partial(split.draw, key[:, :: self.repeats], iteration))(numbered(blocks, 0))
+
+
+class _Fused(Schedule):
     """Have XLA compile the loop over one swarm's blocks into one function, as it does by itself from JAX 0.12 on."""
-    loop = jax.jit(functools.partial(in_order, stages, move_block))
-    if not _can_fuse(loop.trace(cursor).jaxpr.jaxpr, max(_LARGEST, cursor.state.position.size)):
-        return loop(cursor)
-    return set_xla_metadata(loop(cursor), xla_cpu_small_call="true", inlineable="false")
+
+    def blocks(self, stages: Stages, move_block: Step, cursor: Cursor) -> Cursor:
+        loop = jax.jit(functools.partial(super().blocks, stages, move_block))
+        if not _can_fuse(loop.trace(cursor).jaxpr.jaxpr, max(_LARGEST, cursor.state.position.size)):
+            return loop(cursor)
+        return set_xla_metadata(loop(cursor), xla_cpu_small_call="true", inlineable="false")
 
 
 def _can_fuse(jaxpr: core.Jaxpr, largest: int) -> bool:
@@ -86,31 +148,40 @@ def _can_fuse(jaxpr: core.Jaxpr, largest: int) -> bool:
     return True
 
 
-def _unrolled(stages: Stages, move_block: Callable[[Cursor], Cursor], cursor: Cursor) -> Cursor:
-    """Hand each block its own rows alone, and gather them afterwards, so that no launch goes into writing one back."""
-    state, size = cursor.state, stages.block_size
-    if stages.algorithm.is_uneven:  # most of its blocks may be empty
-        return in_order(stages, move_block, cursor)
-    blocks, rest = divmod(len(state.position), size)
-    if rest or part_stages(stages.algorithm, Attractor | Jump | Move):  # blocks overlap, or parts read other rows
-        return lax.scan(lambda cursor, _: (move_block(cursor), None), cursor, length=blocks + bool(rest))[0]
+class _Wide(_Tile):
+    """For an accelerator, whose time goes into launches and into memory traffic."""
 
-    def rows_of(cursor: Cursor) -> PyTree:
-        return {name: getattr(cursor.state, name) for name in ROWS}
+    def _run(self, fun: Callable[[PyTree], PyTree], tree: PyTree, key: Array, *counters: Numeric) -> PyTree:
+        return super()._run(fun, tree, key, *counters) if self.repeats > 1 else fun(tree)
 
-    def with_rows(cursor: Cursor, rows: PyTree) -> Cursor:
-        return cursor.replace(state=cursor.state.replace(**rows))
+    def blocks(self, stages: Stages, move_block: Step, cursor: Cursor) -> Cursor:
+        """Hand each block its own rows alone, and gather them afterwards, so that no launch goes into writing back."""
+        state, size = cursor.state, stages.block_size
+        if stages.algorithm.is_uneven:
+            return super().blocks(stages, move_block, cursor)
+        blocks, rest = divmod(len(state.position), size)
+        is_alone = not rest and not part_stages(stages.algorithm, Attractor | Jump | Move)  # which may read other rows
 
-    def one_block(cursor: Cursor, rows: PyTree) -> tuple[Cursor, PyTree]:
-        cursor = move_block(with_rows(cursor, rows))
-        # A CPU's compiler would compute each block again in all that follow it.
-        cursor = lax.platform_dependent(cursor, cpu=lax.optimization_barrier, default=lambda cursor: cursor)
-        return with_rows(cursor, dict.fromkeys(ROWS)), rows_of(cursor)
+        def rows_of(cursor: Cursor) -> PyTree:
+            return {name: getattr(cursor.state, name) for name in ROWS if is_alone}
 
-    rows = jax.tree.map(lambda array: array.reshape(blocks, size, *array.shape[1:]), rows_of(cursor))
-    bare = with_rows(cursor, dict.fromkeys(ROWS)).replace(alone_of=len(state.position))
-    bare, rows = lax.scan(one_block, bare, rows, unroll=min(blocks, _UNROLLED))
-    return with_rows(bare, jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]), rows)).replace(alone_of=0)
+        def with_rows(cursor: Cursor, rows: PyTree) -> Cursor:
+            return cursor.replace(state=cursor.state.replace(**rows))
 
+        rows = jax.tree.map(lambda array: array.reshape(blocks, size, *array.shape[1:]), rows_of(cursor))
+        none = dict.fromkeys(rows)
+        bare = with_rows(cursor, none).replace(alone_of=len(state.position) * is_alone)
+        first = with_rows(bare, jax.tree.map(lambda array: array[0], rows))
+        split, draws = self._drawn_ahead(move_block, first, blocks + bool(rest)) if self.repeats > 1 else (None, [])
 
-_BLOCKS: dict[str, MoveBlocks] = {"plain": in_order, "fused": _fused, "wide": _unrolled}
+        def one_block(cursor: Cursor, own: PyTree) -> tuple[Cursor, PyTree]:
+            cursor = with_rows(cursor, own[0])
+            cursor = move_block(cursor) if split is None else split.with_draws(cursor, own[1])
+            # A CPU's compiler would compute each block again in all that follow it.
+            cursor = lax.platform_dependent(cursor, cpu=lax.optimization_barrier, default=lambda cursor: cursor)
+            return with_rows(cursor, none), rows_of(cursor)
+
+        unroll = min(blocks, _UNROLLED) if is_alone else 1
+        bare, rows = lax.scan(one_block, bare, (rows, draws), blocks + bool(rest), unroll=unroll)
+        rows = jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]), rows)
+        return with_rows(bare, rows).replace(alone_of=0)

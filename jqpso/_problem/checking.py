@@ -61,10 +61,10 @@ _size_of_terms = jit(size_of_terms)
 
 def _computed(kernel: Callable[..., Any], *args: Any) -> Any:
     """Call a jitted function in another thread, so that Ctrl-C is answered while it compiles."""
-    x64 = jax.config.values["jax_enable_x64"]
+    x64, device = jax.config.values["jax_enable_x64"], jax.config.values["jax_default_device"]
 
     def compute() -> Any:
-        with jax.enable_x64(x64):
+        with jax.enable_x64(x64), jax.default_device(device):
             return jax.device_get(kernel(*args))
 
     return result_of(in_background(compute, "jqpso-check"))

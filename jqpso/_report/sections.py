@@ -181,7 +181,7 @@ def rank_tables(findings: Findings) -> list[Table]:
     tests = findings.tests_table.drop([] if (unfair := caveat(findings.comparisons)) else ["nfev_ratio"])
     shown = Table.of(f"The {first} against the others", tests[:_MOST_ROWS], explanation, unfair, 3)
     return [
-        _cut(Table.of("Mean ranks", ranks, note, caveat(standing.comparisons)), "summary.csv"),
+        _cut(Table.of("Mean ranks", ranks[:_MOST_ROWS], note, caveat(standing.comparisons)), "summary.csv", len(ranks)),
         _cut(shown, "tests.csv", len(tests)),
     ]
 

@@ -9,7 +9,7 @@ import numpy as np
 from jqpso._checks import warn
 from jqpso._core.types import ArrayLike, Bounds, DType, PathLike, PyTree
 from jqpso._engine.compiler import Compiler
-from jqpso._engine.devices import as_dtype, local_devices, precision
+from jqpso._engine.devices import as_dtype, host_device, precision
 from jqpso._engine.host_loop import Exchange, HostLoop
 from jqpso._engine.job import Job
 from jqpso._engine.monitor import Progress
@@ -26,7 +26,7 @@ class AskTell:
     """One run of any algorithm, whose points you evaluate.
 
     It asks for the same points, in the same order, as `minimize` without polish. The arguments are those
-    of `minimize`.
+    of `minimize`. It computes on the CPU, unless `device` names another platform.
 
     >>> solver = AskTell([(-5, 5)] * 2, iterations=100)
     >>> while not solver.done:
@@ -53,9 +53,10 @@ class AskTell:
         target: float | None = None,
         stall: int | None = None,
         dtype: DType = "float64",
+        device: str | None = None,
     ) -> None:
-        self._dtype = as_dtype(dtype)
-        with precision(self._dtype):
+        self._dtype, self._device = as_dtype(dtype), host_device(device)
+        with precision(self._dtype), jax.default_device(self._device):
             self._problem = UserProblem(
                 None,
                 bounds,
@@ -109,7 +110,7 @@ class AskTell:
         """Return the best point that has been told so far."""
         if self._progress is None:
             raise RuntimeError("There is no result before the first tell().")
-        with precision(self._dtype):
+        with precision(self._dtype), jax.default_device(self._device):
             progress = self._progress if self.done else self._progress.replace(state=self._loop.state())
             result = confirmed(joined([raw_result(self._job, jax.device_get(progress))], 1, None), self._problem, None)
         if notice := self._problem.notice():
@@ -143,7 +144,7 @@ class AskTell:
             return job.replace(start=job.start.replace(key=job.start.key[:, 0])).as_arrays()
 
     def _use(self, job: Job, call: Call) -> None:
-        self._job, self._call, self._loop = job, call, HostLoop(job, local_devices()[0], Compiler(), used=1)
+        self._job, self._call, self._loop = job, call, HostLoop(job, self._device, Compiler(), used=1)
 
     def _rewind(self, progress: Progress | None, told: tuple[np.ndarray, ...]) -> None:
         """Go to the end of an iteration, and replay the values that have been told since."""

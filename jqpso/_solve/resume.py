@@ -42,6 +42,11 @@ def has_no_searches(path: Place) -> bool:
     return path is not None and holds_a_run(path) and checkpoint.read(path, "minimize")[0][0].state.ends is None
 
 
+def stored_width(path: PathLike) -> int:
+    """Return how many runs share a tile in a checkpoint of `minimize`."""
+    return int(np.size(checkpoint.read(path, "minimize")[0][0].status))
+
+
 class Call:
     """All that the runs of a call depend on, as its checkpoint records it. Make it before the search."""
 

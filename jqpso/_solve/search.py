@@ -13,13 +13,13 @@ from jqpso._algorithms.hybrid.descent import Descents
 from jqpso._checks import warn
 from jqpso._core.types import Device, Numeric
 from jqpso._engine.compiler import Compiler, Executable
-from jqpso._engine.devices import Hardware, local_devices, precision, slots, swarm_bytes
+from jqpso._engine.devices import Hardware, host_device, local_devices, precision, slots, swarm_bytes
 from jqpso._engine.host_loop import HostTile
 from jqpso._engine.job import Job, begin
 from jqpso._engine.monitor import Status
 from jqpso._engine.schedule import advance
 from jqpso._engine.threads import in_parallel
-from jqpso._engine.tile import Tile
+from jqpso._engine.tile import Tile, TooWide
 from jqpso._identity import jit
 from jqpso._problem.hosting import Mapper
 from jqpso._problem.problem import UserProblem
@@ -42,6 +42,7 @@ class Search:
     runs: int | None
     polish: bool | None
     _salvage: Salvage | None = None
+    _width: int | None = None  # of the tiles, once there are any
 
     def inline(self) -> Result:
         """Solve inside the caller's `jit` or `vmap`."""
@@ -57,7 +58,7 @@ class Search:
 
     def run(self, supervisor: Supervisor, platform: str | None) -> Result:
         """Solve on the local devices. Where a result belies a trace, search again without that trace."""
-        problem, places, budget = self.problem, slots(local_devices(platform)), self.job.start.max_evaluations
+        problem, budget = self.problem, self.job.start.max_evaluations
         call = None if supervisor.checkpoint is None else resume.Call(problem, self.job.as_arrays())
         problem.check_before(budget)
         has_workers = problem.objective is not None and problem.objective.host.workers != 1
@@ -67,9 +68,17 @@ class Search:
                 "algorithm with order='synchronous' or a block size."
             )
         with problem.objective.host.pool() if problem.objective else contextlib.nullcontext(map) as map_:
-            stored = supervisor.checkpoint
+            stored = supervisor.checkpoint if resume.holds_a_run(supervisor.checkpoint) else None
             while True:
-                result = confirmed(self._search(supervisor, places, map_, stored, call), problem, budget)
+                try:
+                    result = confirmed(self._search(supervisor, platform, map_, stored, call), problem, budget)
+                except TooWide as error:
+                    if stored is not None or self._width in (None, 1) or problem.on_host:
+                        raise
+                    self._width = max(1, (self._width or 1) // error.times)
+                    if not error.is_foreseen:
+                        warn(error.warning)
+                    continue
                 is_spent = budget is not None and self._spent().max() + problem.given >= budget
                 if Status.UNCONFIRMED not in result.status or is_spent or supervisor.has_stopped:
                     break
@@ -84,13 +93,16 @@ class Search:
         return None if result is None else presented(result, self.problem.layout, self.runs)
 
     def _search(
-        self, supervisor: Supervisor, places: list[Device], map_: Mapper, stored: resume.Place, call: resume.Call | None
+        self, supervisor: Supervisor, platform: str | None, map_: Mapper, stored: resume.Place, call: resume.Call | None
     ) -> Result:
-        compiler = Compiler()
+        compiler, places = Compiler(), slots(local_devices(platform))
+        if stored is not None:  # whose tiles may have been cut for other devices, or to fit the memory
+            self._width = resume.stored_width(stored)
         on_host, progress = resume.find(
             stored, self.problem, call, lambda on_host: self._tiling(on_host, places).jobs()
         )
         tiling = self._tiling(on_host, places)
+        places, self._width = ([host_device(platform)], None) if on_host else (places, tiling.width)
         if self.polish and tiling.allowance is None:
             warn(_NO_POLISH)
         if not on_host:
@@ -103,7 +115,11 @@ class Search:
             return values
 
         def tile_of(number: int, job: Job, device: Device) -> Tile:
-            tile = HostTile(job, device, compiler, tiling.width, evaluate) if on_host else Tile(job, device, compiler)
+            tile = (
+                HostTile(job, device, compiler, tiling.width, evaluate)
+                if on_host
+                else Tile(job, device, compiler, by_steps=supervisor.callback is not None)
+            )
             tile.after_stretch, salvage.tiles[number] = self.problem.raise_errors, tile
             if tiling.allowance is not None:  # traced while the swarm's kernels compile
                 _polisher(tile)
@@ -143,7 +159,7 @@ class Search:
         swarm_size = job.start.size or job.start.capacity
         run_bytes = swarm_bytes(job.algorithm, swarm_size, job.problem.box.dim, job.dtype)
         job, allowance = self._with_polish(job)
-        return _Tiling(job, Hardware.of(places[0]).tile_width(run_bytes, runs), allowance)
+        return _Tiling(job, self._width or Hardware.of(places[0]).tile_width(run_bytes, [runs]), allowance)
 
     def _spent(self) -> np.ndarray:
         """`[run]` Each run's share of the calls that the objective has had."""
@@ -196,5 +212,5 @@ def _polisher(tile: Tile) -> Executable:
 
 @jit
 def _solve_at_once(job: Job, allowance: Numeric | None) -> Result:
-    progress = advance("by platform", job, begin(job), job.start.iterations)
+    progress = advance("by platform", 1, job, begin(job), job.start.iterations)
     return raw_result(job, progress if allowance is None else polished(job, progress, allowance))

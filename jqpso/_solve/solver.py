@@ -10,7 +10,7 @@ import jax
 from jqpso._algorithms.registry import BUILDERS, defaults
 from jqpso._checks import count, flag, unknown
 from jqpso._core.types import Bounds, DType, Function, PathLike, PyTree
-from jqpso._engine.devices import as_dtype, precision
+from jqpso._engine.devices import as_dtype, by_default_on, precision
 from jqpso._problem.constraints import ConstraintsLike
 from jqpso._problem.problem import UserProblem
 from jqpso._problem.tracing.trace import under_transformation
@@ -124,7 +124,7 @@ def minimize(
         checkpoint: A file to which the search is saved every few seconds and when it ends. If the file
             exists, the search carries on from it.
         dtype: `"float64"`, the default, or `"float32"`.
-        device: `"cpu"`, `"gpu"` or `"tpu"`; by default JAX's choice.
+        device: `"cpu"`, `"gpu"` or `"tpu"`; by default JAX's choice, or the CPU if Python evaluates `fun`.
 
     >>> import jax.numpy as jnp
     >>> result = minimize(lambda x: jnp.sum((x - 1) ** 2), [(-5, 5)] * 3)
@@ -147,7 +147,7 @@ def minimize(
     if algorithm is None and has_no_searches(checkpoint):  # it carries on with the default that saved it
         algorithm = "eigen_qpso"
 
-    with precision(widest if traced else dtype):
+    with precision(widest if traced else dtype), by_default_on(device):
         problem = UserProblem(
             fun,
             bounds,

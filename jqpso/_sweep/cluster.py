@@ -13,9 +13,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jqpso._engine.devices import Hardware
-from jqpso._sweep.jobs import TilePlan
 from jqpso._sweep.plan import Done, Plan, versions
 from jqpso._sweep.runner import Failure, Outcome, Runner
+from jqpso._sweep.tiles import TilePlan
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -78,7 +78,7 @@ class Cluster:
                 raise
         self._expected = worker.Machine(versions(), machine.hardware)
         machine.check(address, self._expected)
-        return machine.hardware
+        return machine.hardware._replace(devices=max(machine.hardware.devices, len(self.slots)))
 
     def run(self, plan: Plan, runner: Runner, done: Done) -> Generator[Outcome]:
         """Do the runs that are not done, and yield them as they finish.

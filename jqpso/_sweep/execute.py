@@ -12,16 +12,17 @@ import numpy as np
 
 from jqpso._checks import resolve
 from jqpso._engine.devices import precision
+from jqpso._engine.tile import TooWide
 from jqpso._problem.hosting import Host
 from jqpso._sweep.cluster import Cluster
-from jqpso._sweep.jobs import TilePlan
 from jqpso._sweep.local import Local
-from jqpso._sweep.plan import Done, Plan, Shape, missing_runs, work_of
+from jqpso._sweep.plan import Done, Plan, Shape, missing_runs
 from jqpso._sweep.runner import Failure, Runner
 from jqpso._sweep.spec.cells import Cell
 from jqpso._sweep.spec.expand import Spec
 from jqpso._sweep.store.writer import Writer
 from jqpso._sweep.stored import Stored
+from jqpso._sweep.tiles import TilePlan, work_of
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -63,7 +64,7 @@ class Sweep:
         self._to, self._redo = to, _methods(redo, spec)
         self._here = Local(device if client is None else None)
         self._executor = self._here if client is None else Cluster(client, device, to.say)
-        self._plan = Plan(spec)
+        self._plan = Plan(spec, device if client is None else None)
         self._runner = Runner(self._plan.jobs)
         self._cells = {cell.id: cell for cell in spec.cells}
         if self._executor is self._here:
@@ -94,7 +95,7 @@ class Sweep:
             is_elsewhere = self._executor is not self._here and isinstance(self._plan.spec.functions[name], Host)
             if is_elsewhere or any(not shape.on_host or cell.id in done for cell, shape in cells):
                 continue
-            if failure := self._runner.try_out([cell for cell, _ in cells], cells[0][1].width, self._here.slots[0]):
+            if failure := self._runner.try_out([cell for cell, _ in cells], cells[0][1].layout.width):
                 failure.error.add_note(f"{name} fails in every cell, so nothing was run. The first: {failure.cell}.")
                 raise failure.error
         for notice in (*self._plan.notices.values(), *self._stored.warnings):
@@ -115,7 +116,7 @@ class Sweep:
         hardware = self._executor.hardware()
         if not self._stored.is_current():
             self.check(folder, overwrite, calls=False)
-        self._plan.fit(hardware, self._stored.widths)
+        self._plan.fit(hardware, self._stored.widths, self._stored.done)
         writer = Writer(folder, manifest := self._stored.manifest(), overwrite, self._to.warn, hold)
         left = {key: len(missing_runs(cell, self._stored.done)) for key, cell in self._cells.items()}
         work = {key: work_of(cell) for key, cell in self._cells.items()}
@@ -154,39 +155,43 @@ class Sweep:
 
     def estimate(self, done: Done) -> Estimate:
         """Say what is left to do, from timing a few iterations of the heaviest shape."""
-        self._plan.fit(self._executor.hardware(), self._stored.widths)
+        self._plan.fit(self._executor.hardware(), self._stored.widths, done)
         left = {key: len(missing_runs(cell, done)) for key, cell in self._cells.items()}
         shapes = [shape for shape in self._plan.shapes if any(left[cell.id] for cell in shape.cells)]
         slots = len(self._executor.slots)
 
         def padded_work(shape: Shape) -> int:
-            tiles = (
-                (-(-sum(left[cell.id] for cell in group) // shape.width), group[0]) for group in shape.groups.values()
-            )
-            return sum(count * shape.width * work_of(cell) for count, cell in tiles)
+            groups, width = shape.shares(lambda cell: missing_runs(cell, done)), shape.layout.width
+            return sum(-(-sum(len(runs) for _, runs in own) // width) * width * work_of(own[0][0]) for own in groups)
 
-        seconds = 0.0
+        seconds, memory = 0.0, max((shape.layout.width * shape.run_bytes for shape in shapes), default=0)
         if compiled := [shape for shape in shapes if not shape.on_host]:
-            to_compile, per_work = self._time(max(compiled, key=padded_work))
+            to_compile, per_work, needed = self._time(max(compiled, key=padded_work))
             seconds += (to_compile * len(compiled) + per_work * sum(map(padded_work, compiled))) / slots
+            memory = max(memory, needed)
         for shape in shapes:
             if shape.on_host:
                 calls = sum(left[cell.id] * work_of(cell) // (cell.settings["dim"] + 2) for cell in shape.cells)
                 seconds += calls * self._seconds_a_call(shape.cells[0])
-        memory = slots * max((shape.width * shape.run_bytes for shape in shapes), default=0)
         runs = sum(cell.runs for cell in self._cells.values())
-        return Estimate(len(left), runs, sum(left.values()), len(shapes), memory, seconds)
+        return Estimate(len(left), runs, sum(left.values()), len(shapes), slots * memory, seconds)
 
-    def _time(self, shape: Shape) -> tuple[float, float]:
-        """Return the seconds that a shape takes on this machine to compile, and per unit of work."""
-        cell = max(shape.cells, key=work_of)
-        tile = self._plan.jobs.tile(TilePlan(shape.width, False, [(cell, np.arange(1))]), self._here.slots[0])
-        started = time.perf_counter()
-        tile.advance(1)
+    def _time(self, shape: Shape) -> tuple[float, float, int]:
+        """Return the seconds that a shape takes on this machine to compile and per unit of work, and a tile's bytes."""
+        cell, layout, started = max(shape.cells, key=work_of), shape.layout._replace(depth=1), time.perf_counter()
+        while True:
+            tile = self._plan.jobs.tile(TilePlan(layout, False, [(cell, np.arange(1))]), self._here.slots[0])
+            try:
+                tile.advance(1)
+                break
+            except TooWide as error:
+                if layout.width == 1:
+                    raise
+                layout = layout.narrower(error.times)
         compiled, before = time.perf_counter(), tile.iteration
         tile.advance(tile.stretch())
-        work = shape.width * cell.settings["swarm_size"] * (cell.settings["dim"] + 2) * max(tile.iteration - before, 1)
-        return compiled - started, (time.perf_counter() - compiled) / work
+        work = layout.width * cell.settings["swarm_size"] * (cell.settings["dim"] + 2) * max(tile.iteration - before, 1)
+        return compiled - started, (time.perf_counter() - compiled) / work, tile.wait()
 
     def _seconds_a_call(self, cell: Cell) -> float:
         problem = self._plan.jobs.problem(cell)

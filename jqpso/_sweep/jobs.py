@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import functools
+import sys
 import threading
 from collections.abc import Hashable
 from typing import NamedTuple
@@ -15,7 +16,7 @@ from jqpso._core.loop import Start
 from jqpso._core.numerics.random import run_keys
 from jqpso._core.types import Device, DType, Function, PyTree
 from jqpso._engine.compiler import Compiler
-from jqpso._engine.devices import precision
+from jqpso._engine.devices import by_default_on, precision
 from jqpso._engine.job import Job
 from jqpso._engine.monitor import Monitor
 from jqpso._engine.tile import Tile
@@ -31,32 +32,19 @@ from jqpso._sweep.spec.cells import PROBLEM_SETTINGS, Cell, args_of, boxes_of
 from jqpso._sweep.spec.expand import Header
 from jqpso._sweep.spec.objectives import Family
 from jqpso._sweep.store.results import SAMPLES, history_every, records_targets
+from jqpso._sweep.tiles import TilePlan
 
 _KEPT = 1024  # problems and jobs
+_EFFORT = ("swarm_size", "capacity", "iterations", "targets", "optimum")
 _rotation = functools.lru_cache(16)(test.rotation_matrix)
 
 
-@dataclasses.dataclass
-class TilePlan:
-    """The runs of one tile: for each of some cells, the indices of some of its runs."""
+class _Entry(NamedTuple):
+    """A cell's `Jobs.kind`, the key of its problem, and its algorithm's numbers."""
 
-    width: int
-    on_host: bool
-    shares: list[tuple[Cell, np.ndarray]]
-
-    @property
-    def runs(self) -> np.ndarray:
-        """`[lane]` The index of each lane's run."""
-        return np.concatenate([runs for _, runs in self.shares])
-
-    @property
-    def owners(self) -> np.ndarray:
-        """`[lane]` The number of each lane's share."""
-        return np.repeat(np.arange(len(self.shares)), [len(runs) for _, runs in self.shares])
-
-    def without(self, cells: set[str]) -> "TilePlan":
-        """Return the plan less the runs of some cells."""
-        return dataclasses.replace(self, shares=[share for share in self.shares if share[0].id not in cells])
+    kind: int
+    problem: Hashable
+    numbers: list[float]
 
 
 class Verdict(NamedTuple):
@@ -79,6 +67,7 @@ class Jobs:
         own: The user's own algorithms, by cell.
         seeds: By cell.
         verdicts: By problem.
+        device: The platform that the user has named for this machine, if any.
         user_code: Held while a function of the user's runs, which need not be safe for threads.
     """
 
@@ -92,7 +81,11 @@ class Jobs:
         self.user_code, self.compiler = threading.RLock(), Compiler()
         self._traces: dict[str, Traces] = collections.defaultdict(dict)
         self._problems: dict[Hashable, UserProblem] = {}
-        self._jobs: dict[tuple[str, bool], Job] = {}
+        self._jobs: dict[tuple[int, bool], Job] = {}
+        self._kinds: dict[Hashable, int] = {}
+        self._cells: dict[str, _Entry] = {}
+        self._noting = threading.Lock()
+        self.device: str | None = None
 
     def __reduce__(self) -> tuple[object, ...]:
         return Jobs, (self.header, self.functions, self.own, self.seeds, self.verdicts)
@@ -100,6 +93,18 @@ class Jobs:
     def algorithm(self, cell: Cell) -> Algorithm:
         """Return a cell's algorithm."""
         return self.own[cell.id].algorithm if cell.id in self.own else algorithm_of(cell.settings)
+
+    def kind(self, cell: Cell) -> int:
+        """Return a number that is the same for cells whose jobs differ in nothing but their algorithms' numbers."""
+        return self._entry(cell).kind
+
+    def _entry(self, cell: Cell) -> _Entry:
+        if (entry := self._cells.get(cell.id)) is None:
+            (numbers, structure), problem = jax.tree.flatten(self.algorithm(cell)), sys.intern(_problem_key(cell))
+            with self._noting:
+                kind = self._kinds.setdefault((structure, problem, *map(cell.settings.get, _EFFORT)), len(self._kinds))
+            entry = self._cells[cell.id] = _Entry(kind, problem, numbers)
+        return entry
 
     def optimum(self, cell: Cell) -> float | None:
         """Return the lowest value in a cell's box, if it is known."""
@@ -113,9 +118,9 @@ class Jobs:
 
     def problem(self, cell: Cell) -> UserProblem:
         """Return a cell's problem, whose objective has been traced and checked."""
-        if (problem := self._problems.get(key := _problem_key(cell))) is None:
+        if (problem := self._problems.get(key := self._entry(cell).problem)) is None:
             self._problems = self._problems if len(self._problems) < _KEPT else {}
-            with precision(self.header.dtype):
+            with precision(self.header.dtype), by_default_on(self.device):
                 problem = self._problems[key] = self._make_problem(cell, key)
         return problem
 
@@ -157,8 +162,8 @@ class Jobs:
         return problem
 
     def job(self, cell: Cell, on_host: bool) -> Job:
-        """Return the job of one run of a cell, without its key."""
-        if (job := self._jobs.get((cell.id, on_host))) is None:
+        """Return the job of one run of some cell of this one's `kind`, without its key."""
+        if (job := self._jobs.get(key := (self.kind(cell), on_host))) is None:
             self._jobs, settings = self._jobs if len(self._jobs) < _KEPT else {}, cell.settings
             algorithm, budget = self.algorithm(cell), settings.get("max_evaluations")
             start = Start.of(algorithm, None, settings["swarm_size"], settings["iterations"], budget, None)
@@ -169,7 +174,7 @@ class Jobs:
             monitor = self._monitor(algorithm, settings["iterations"])
             with precision(self.header.dtype):
                 job = Job(algorithm, self.problem(cell).core(on_host), start, monitor)
-                job = self._jobs[cell.id, on_host] = job.as_arrays()
+                job = self._jobs[key] = job.as_arrays()
         return job
 
     def _monitor(self, algorithm: Algorithm, iterations: int) -> Monitor:
@@ -181,37 +186,51 @@ class Jobs:
 
     def tile(self, plan: TilePlan, device: Device) -> Tile:
         """Return a tile whose objective is in the loop."""
-        job = self.tile_job(plan)
-        if device.platform != "cpu":  # which would wait for the host at each choice among the 24 functions
-            job = jax.tree.map(lambda node: node.alone() if _is_bbob(node) else node, job, is_leaf=_is_bbob)
-        return Tile(job, device, self.compiler)
+        return Tile(self.tile_job(plan), device, self.compiler, plan.layout.repeats)
 
     def tile_job(self, plan: TilePlan, spent: int = 0) -> Job:
-        """Put a tile's runs side by side. Copies of the last run pad the tile to its width.
+        """Put runs side by side, in a tile or a stack of tiles. A lane without a run has a copy of the one before.
 
         On the host, each run has `spent` evaluations already, and a cell's first has those of the check besides.
         """
-        jobs, runs = [self.job(cell, plan.on_host) for cell, _ in plan.shares], plan.runs
-        lanes = np.minimum(np.arange(plan.width), len(runs) - 1) if plan.width > 1 else 0
-        owners = plan.owners[lanes]
+        (width, _, depth), cells = plan.layout, [cell for cell, _ in plan.shares]
+        lanes, entries = plan.lanes(self.seeds), list(map(self._entry, cells))
+        in_lane = np.full(depth * width, -1)
+        in_lane[lanes] = np.arange(len(lanes))
+        in_lane = in_lane[np.maximum.accumulate(np.where(in_lane < 0, 0, np.arange(len(in_lane))))]
+        in_lane = in_lane.reshape((depth,) * (depth > 1) + (width,) * (width > 1))
+        owners, runs = plan.owners[in_lane], plan.runs[in_lane]
+
+        def by_lane(array: np.ndarray, index: np.ndarray) -> np.ndarray:
+            """Turn `[..., choice]` into `[tile, ..., lane]`."""
+            chosen = array.take(index, -1)
+            return np.ascontiguousarray(np.moveaxis(chosen, -2, 0)) if depth > 1 else np.asarray(chosen)
+
+        def by_tile(tree: PyTree) -> PyTree:
+            return jax.tree.map(lambda leaf: np.stack([leaf] * depth), tree) if depth > 1 else tree
 
         def stacked(*leaves: PyTree) -> PyTree:
-            if isinstance(leaves[0], Traced):  # the lanes share its constants
-                return leaves[0].replace(data=jax.tree.map(stacked, *(traced.data for traced in leaves)))
-            return np.stack(leaves, -1).take(owners, -1)
+            if isinstance(first := leaves[0], Traced):  # the lanes share its constants
+                data = jax.tree.map(stacked, *(traced.data for traced in leaves))
+                return first.replace(data=data, constants=by_tile(first.constants))
+            return by_lane(np.stack(leaves, -1), kinds)
 
-        job = jax.tree.map(stacked, *jobs, is_leaf=lambda node: isinstance(node, Traced))
-        # All lanes of a tile count iterations together.
-        keys = np.concatenate([run_keys(self.seeds[cell.id], own) for cell, own in plan.shares], 1)
-        start = job.start.replace(key=keys.take(lanes, -1), iterations=jobs[0].start.iterations)
+        _, firsts, kinds = np.unique([entry.kind for entry in entries], return_index=True, return_inverse=True)
+        jobs, kinds = [self.job(cells[i], plan.on_host) for i in firsts], kinds[owners]
+        problem, start = jax.tree.map(
+            stacked, *((job.problem, job.start) for job in jobs), is_leaf=lambda node: isinstance(node, Traced)
+        )
+        numbers = np.array([entry.numbers for entry in entries], self.header.dtype).T
+        algorithm = jax.tree.unflatten(jax.tree.structure(jobs[0].algorithm), [by_lane(row, owners) for row in numbers])
+        seeds = np.array([self.seeds[cell.id] for cell in cells], np.uint64)
+        # All lanes of a tile count iterations together. A tile without a run has none to do.
+        iterations = jobs[0].start.iterations
+        iterations = iterations * (np.arange(depth) <= lanes.max() // width) if depth > 1 else iterations
+        start = start.replace(key=by_lane(run_keys(seeds[plan.owners], plan.runs), in_lane), iterations=iterations)
         if plan.on_host:
-            checks = np.array([self.verdicts[_problem_key(cell)].calls for cell, _ in plan.shares])
-            start = start.replace(spent=np.asarray(spent + checks[owners] * (runs[lanes] == 0), np.int32))
-        return job.replace(start=start, monitor=jobs[0].monitor)
-
-
-def _is_bbob(node: PyTree) -> bool:
-    return isinstance(node, Bbob)
+            checks = np.array([self.verdicts[entry.problem].calls for entry in entries])
+            start = start.replace(spent=np.asarray(spent + checks[owners] * (runs == 0), np.int32))
+        return Job(algorithm, problem, start, by_tile(jobs[0].monitor))
 
 
 def _levels(optimum: float, dtype: DType) -> np.ndarray:
@@ -224,6 +243,6 @@ def _levels(optimum: float, dtype: DType) -> np.ndarray:
     return np.append(np.inf, np.where(np.finfo(dtype).eps * abs(optimum) < TARGETS, levels, -np.inf)).astype(dtype)
 
 
-def _problem_key(cell: Cell) -> Hashable:
+def _problem_key(cell: Cell) -> str:
     settings = cell.settings
     return repr([*map(settings.get, (*PROBLEM_SETTINGS, "max_evaluations")), args_of(settings)])

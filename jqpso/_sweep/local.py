@@ -7,9 +7,9 @@ from collections.abc import Generator, Iterator
 
 from jqpso._engine.devices import Hardware, local_devices, slots
 from jqpso._engine.threads import in_parallel
-from jqpso._sweep.jobs import TilePlan
 from jqpso._sweep.plan import Done, Plan
 from jqpso._sweep.runner import Outcome, Runner
+from jqpso._sweep.tiles import TilePlan
 from jqpso._threads import in_background
 
 
@@ -31,8 +31,8 @@ class Local:
 
         def compile_for(tile: TilePlan) -> None:
             with one_at_a_time:
-                for device in () if tile.on_host or over.is_set() else self._devices:
-                    plan.jobs.tile(tile, device).wait()
+                if not tile.on_host and not over.is_set():
+                    plan.jobs.tile(tile, self._devices[0]).wait()
 
         def tiles() -> Iterator[TilePlan]:
             for i, (shape, _) in enumerate(shapes):

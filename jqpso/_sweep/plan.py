@@ -1,6 +1,8 @@
 """Plans a sweep: which cells share a compilation, and which runs share a tile."""
 
+import collections
 import dataclasses
+import functools
 import hashlib
 from collections.abc import Callable, Hashable, Iterator, Mapping
 
@@ -13,11 +15,12 @@ from jqpso._core.numerics.random import GENERATOR
 from jqpso._engine.devices import Hardware, swarm_bytes
 from jqpso._identity import Identity, package_digest, tracer_versions
 from jqpso._problem.tracing.program import Traced
-from jqpso._sweep.jobs import Jobs, TilePlan
+from jqpso._sweep.jobs import Jobs
 from jqpso._sweep.spec.cells import Cell
 from jqpso._sweep.spec.expand import Spec
 from jqpso._sweep.spec.objectives import Family
 from jqpso._sweep.store.results import FORMAT, Manifest, records_targets
+from jqpso._sweep.tiles import Layout, Share, TilePlan, accelerator_layout, cpu_layout, tiles_of
 
 Done = dict[str, np.ndarray]  # the indices of the stored runs, by cell
 _SUITE_WIDTH = 16  # on a CPU: a tile holds one function, of which a study has 15 runs, or 30 or 51
@@ -28,20 +31,23 @@ def versions() -> dict[str, str]:
     return {"jqpso": jqpso.__version__, "jax": jax.__version__, "jaxlib": jaxlib.__version__, "numpy": np.__version__}
 
 
-def work_of(cell: Cell) -> int:
-    """Return the coordinates that one run of a cell moves, which its time is roughly proportional to."""
-    settings = cell.settings
-    evaluations = settings["swarm_size"] * (settings["iterations"] + 1)
-    return (settings["dim"] + 2) * min(evaluations, settings.get("max_evaluations", evaluations))
-
-
 @dataclasses.dataclass
 class Shape:
-    """Cells that share a compilation, in groups that can also share tiles."""
+    """Cells that share a compilation, in groups that can also share tiles.
+
+    Attributes:
+        run_bytes: An estimate of one run's working memory.
+        shared_bytes: The size of the objective's data, which a tile holds once.
+        seeds: By cell.
+        mixes_sizes: Whether a tile may hold swarms of several sizes, which all take as long as the largest.
+    """
 
     on_host: bool
     run_bytes: int
-    width: int = 1
+    shared_bytes: int
+    seeds: Mapping[str, int]
+    layout: Layout = dataclasses.field(default_factory=Layout)
+    mixes_sizes: bool = False
     groups: dict[Hashable, list[Cell]] = dataclasses.field(default_factory=dict)
 
     @property
@@ -49,31 +55,33 @@ class Shape:
         """The cells of all groups."""
         return [cell for group in self.groups.values() for cell in group]
 
+    def shares(self, runs_of: Callable[[Cell], np.ndarray]) -> list[list[Share]]:
+        """Return some runs of each cell, in lists that can share tiles."""
+        found = collections.defaultdict(list)
+        for key, group in self.groups.items():
+            for cell in group:
+                found[key, self.mixes_sizes or cell.settings["swarm_size"]].append((cell, runs_of(cell)))
+        return list(found.values())
+
     def tiles(self, done: Done) -> Iterator[TilePlan]:
-        """Fill tiles with the runs that are not done, across the cells of each group."""
+        """Fill tiles with the runs that are not done."""
         return self.tiles_of(lambda cell: missing_runs(cell, done))
 
     def tiles_of(self, runs_of: Callable[[Cell], np.ndarray]) -> Iterator[TilePlan]:
         """Fill tiles with some runs of each cell."""
-        for group in self.groups.values():
-            tile, room = TilePlan(self.width, self.on_host, []), self.width
-            for cell in group:
-                runs = runs_of(cell)
-                while len(runs):
-                    share, runs = runs[:room], runs[room:]
-                    tile.shares.append((cell, share))
-                    room -= len(share)
-                    if not room:
-                        yield tile
-                        tile, room = TilePlan(self.width, self.on_host, []), self.width
-            if tile.shares:
-                yield tile
+        for shares in self.shares(runs_of):
+            yield from tiles_of(shares, self.seeds, self.layout, self.on_host)
 
 
 def missing_runs(cell: Cell, done: Done) -> np.ndarray:
     """Return the indices of a cell's runs that are not stored."""
-    runs = np.arange(cell.runs, dtype=np.int32)
+    runs = _all_runs(cell.runs)
     return runs[~np.isin(runs, done[cell.id])] if cell.id in done else runs
+
+
+@functools.lru_cache(16)
+def _all_runs(count: int) -> np.ndarray:
+    return np.arange(count, dtype=np.int32)
 
 
 class Plan:
@@ -87,67 +95,83 @@ class Plan:
         package: A digest of the code of jqpso's that runs depend on.
     """
 
-    def __init__(self, spec: Spec) -> None:
+    def __init__(self, spec: Spec, device: str | None = None) -> None:
         header = spec.header
         seeds = {cell.id: cell.seed(header.seed) for cell in spec.cells}
         self.spec, self.jobs = spec, Jobs(header.model_copy(update={"grid": []}), spec.functions, spec.own, seeds)
+        self.jobs.device = device
         self.versions, self.package = versions(), package_digest("jqpso._core", "jqpso._algorithms", "jqpso._functions")
         self.identities = {name: Identity.of({"fun": spec.functions[name]}) for name in spec.functions if ":" in name}
         self.hardware: Hardware | None = None
         self.notices: dict[str, str] = {}
-        shapes: dict[Hashable, Shape] = {}
         self.programs: dict[str, str | None] = {}
-        by_trace: dict[Hashable, str | None] = {}
+        self._shapes: dict[Hashable, Shape] = {}
+        self._by_trace: dict[Hashable, str | None] = {}
+        firsts: dict[int, tuple[Cell, list[Cell]]] = {}
         for cell in spec.cells:
-            settings, name = cell.settings, cell.settings["function"]
             try:
-                size = settings.get("capacity") or settings["swarm_size"]
-                run_bytes = swarm_bytes(
-                    self.jobs.algorithm(cell), size, settings["dim"], header.dtype, settings["rotation"]
-                )
-                problem = self.jobs.problem(cell)
-                job = self.jobs.job(cell, problem.on_host)
-                if (objective := problem.objective) is not None:
-                    if (trace := (id(objective.trace and objective.trace.whole), objective.doubt)) not in by_trace:
-                        by_trace[trace] = objective.program
-                    self.programs[cell.id] = by_trace[trace]
-                elif ":" in name:  # a test function that its user has shifted or rotated
-                    self.programs[cell.id] = None
-                elif name.startswith("cec"):  # whose data come from outside
-                    data = b"".join(leaf.tobytes() for leaf in jax.tree.leaves(job.problem.fun))
-                    self.programs[cell.id] = hashlib.sha256(data).hexdigest()[:16]
+                if (kind := self.jobs.kind(cell)) not in firsts:
+                    firsts[kind] = (cell, self._group_of(cell))
             except (ValueError, TypeError) as error:
-                raise ValueError(f"{settings['algorithm']} on {name}: {error}") from None
-            if name not in self.notices and (notice := problem.notice() or self._doubt_of_targets(cell)):
-                self.notices[name] = notice
-            leaves, structure = jax.tree.flatten(job)
-            key = (problem.on_host, structure, *((leaf.shape, leaf.dtype) for leaf in leaves))
-            if key not in shapes:
-                shapes[key] = Shape(problem.on_host, run_bytes + 48 * job.monitor.samples)
-            # The lanes of a tile share their objective, and the constants of its trace.
-            traced = problem.objective and problem.objective.traced
-            constants = tuple(map(id, traced.constants)) if isinstance(traced, Traced) else ()
-            group = (name, constants, settings["iterations"], settings["swarm_size"])
-            shapes[key].groups.setdefault(group, []).append(cell)
-        self.shapes = list(shapes.values())
+                raise ValueError(f"{cell.settings['algorithm']} on {cell.settings['function']}: {error}") from None
+            first, group = firsts[kind]
+            group.append(cell)
+            if first.id in self.programs:
+                self.programs[cell.id] = self.programs[first.id]
+        self.shapes = list(self._shapes.values())
 
-    def fit(self, hardware: Hardware, stored: Mapping[str, int] = {}) -> None:
-        """Choose the tiles' widths for a kind of device.
+    def _group_of(self, cell: Cell) -> list[Cell]:
+        """Check a cell's problem, note what is stored of it, and return the cells that it can share tiles with."""
+        settings, name = cell.settings, cell.settings["function"]
+        size, dtype = settings.get("capacity") or settings["swarm_size"], self.spec.header.dtype
+        run_bytes = swarm_bytes(self.jobs.algorithm(cell), size, settings["dim"], dtype, settings["rotation"])
+        problem = self.jobs.problem(cell)
+        job = self.jobs.job(cell, problem.on_host)
+        if (objective := problem.objective) is not None:
+            if (trace := (id(objective.trace and objective.trace.whole), objective.doubt)) not in self._by_trace:
+                self._by_trace[trace] = objective.program
+            self.programs[cell.id] = self._by_trace[trace]
+        elif ":" in name:  # a test function that its user has shifted or rotated
+            self.programs[cell.id] = None
+        elif name.startswith("cec"):  # whose data come from outside
+            data = b"".join(leaf.tobytes() for leaf in jax.tree.leaves(job.problem.fun))
+            self.programs[cell.id] = hashlib.sha256(data).hexdigest()[:16]
+        if name not in self.notices and (notice := problem.notice() or self._doubt_of_targets(cell)):
+            self.notices[name] = notice
+        # The lanes of a tile share their objective, and the constants of its trace.
+        traced = objective and objective.traced
+        constants = traced.constants if isinstance(traced, Traced) else ()
+        leaves, structure = jax.tree.flatten(job)
+        if (key := (problem.on_host, structure, *((leaf.shape, leaf.dtype) for leaf in leaves))) not in self._shapes:
+            shared_bytes = sum(c.nbytes if isinstance(c, np.ndarray) else 2**40 for c in constants)  # no stack of keys
+            run_bytes += 48 * job.monitor.samples
+            self._shapes[key] = Shape(problem.on_host, run_bytes, shared_bytes, self.jobs.seeds)
+        return self._shapes[key].groups.setdefault((name, *map(id, constants), settings["iterations"]), [])
 
-        An accelerator's follow from the size of the sweep. So a shape keeps the width that its `stored` cells have.
+    def fit(self, hardware: Hardware, stored: Mapping[str, int] = {}, done: Done = {}) -> None:  # noqa: B006
+        """Lay the runs that are not `done` out for a kind of device.
+
+        An accelerator's tiles follow from the size of the sweep. So a shape keeps the width of its `stored` cells.
         """
         self.hardware = hardware
-        for shape in self.shapes:
-            shape.width = self.width_of(shape, hardware)
-            if hardware.platform != "cpu":
-                shape.width = next((stored[cell.id] for cell in shape.cells if cell.id in stored), shape.width)
+        self.shapes = [self.fitted(shape, hardware, stored, done) for shape in self.shapes]
 
-    def width_of(self, shape: Shape, hardware: Hardware) -> int:
-        """Return how many runs of a shape share a tile."""
-        runs = max(sum(cell.runs for cell in group) for group in shape.groups.values())
-        width = hardware.tile_width(shape.run_bytes, runs, fixed=True)
-        is_suite = isinstance(self.spec.functions[shape.cells[0].settings["function"]], Family)
-        return min(width, _SUITE_WIDTH) if is_suite and hardware.platform == "cpu" else width
+    def fitted(self, shape: Shape, hardware: Hardware, stored: Mapping[str, int], done: Done) -> Shape:
+        """Return a shape with its layout."""
+        if hardware.platform != "cpu" and not shape.on_host:
+            shape = dataclasses.replace(shape, mixes_sizes=True)
+            layout = accelerator_layout(
+                shape.shares(lambda c: missing_runs(c, {})), shape.seeds, hardware, shape.run_bytes
+            )
+            width = next((stored[cell.id] for cell in shape.cells if cell.id in stored), layout.width)
+            return dataclasses.replace(shape, layout=layout if width == layout.width else Layout(width))
+        width = Hardware.cpu().tile_width(shape.run_bytes, [], fixed=True)
+        if isinstance(self.spec.functions[shape.cells[0].settings["function"]], Family):
+            width = min(width, _SUITE_WIDTH)
+        if shape.on_host:
+            return dataclasses.replace(shape, layout=Layout(width))
+        shares, run_bytes = shape.shares(lambda c: missing_runs(c, done)), shape.run_bytes + shape.shared_bytes // width
+        return dataclasses.replace(shape, layout=cpu_layout(shares, shape.seeds, width, run_bytes))
 
     def note_state(self) -> None:
         """After calls of the user's objectives, take what has changed in them for their own state."""
@@ -166,7 +190,7 @@ class Plan:
     def manifest(self) -> Manifest:
         """Return all that a store records of the sweep. Before `fit`, the device and the widths are None."""
         header = self.spec.header
-        widths = {cell.id: shape.width for shape in self.shapes for cell in shape.cells}
+        widths = {cell.id: shape.layout.width for shape in self.shapes for cell in shape.cells}
         cells = {
             cell.id: {
                 "runs": cell.runs,

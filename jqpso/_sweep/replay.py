@@ -46,7 +46,7 @@ class Replay:
             wanted[cell.id].add(stored[record["key"]]["run"])
         runner, hardware = Runner(self.plan.jobs), Hardware.of(self.device)
         for shape in self.plan.shapes:
-            local = dataclasses.replace(shape, width=self.plan.width_of(shape, hardware))
+            local = self.plan.fitted(shape, hardware, {}, {})
             for tile in local.tiles_of(lambda cell: np.array(sorted(wanted.get(cell.id, ())), np.int32)):
                 for rows in runner.run(tile, self.device).rows:
                     for i, id_ in enumerate(rows.cells):

@@ -7,13 +7,14 @@ from typing import Any
 
 from jqpso._core.types import Device
 from jqpso._identity import tracer_versions
-from jqpso._sweep.plan import Done, Plan, missing_runs, work_of
+from jqpso._sweep.plan import Done, Plan, missing_runs
 from jqpso._sweep.replay import Agreement, Replay
 from jqpso._sweep.same_objective import check_objectives
 from jqpso._sweep.spec.cells import cell_id
 from jqpso._sweep.store.methods import count_cells, problem_of
 from jqpso._sweep.store.results import MANIFEST, Manifest, cell_records, list_parts, part_files
 from jqpso._sweep.store.writer import check_folder, check_settings, refusal, stored_runs
+from jqpso._sweep.tiles import work_of
 
 Record = dict[str, Any]  # of a cell in a manifest, with its `key` there
 _LIBRARIES = ("jax", "jaxlib", "numpy")

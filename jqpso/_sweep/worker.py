@@ -11,10 +11,10 @@ import cloudpickle
 import distributed
 
 from jqpso._engine.devices import Hardware, local_devices
-from jqpso._sweep.jobs import TilePlan
 from jqpso._sweep.plan import versions
 from jqpso._sweep.runner import Outcome, Runner
 from jqpso._sweep.spec.modules import local_modules
+from jqpso._sweep.tiles import TilePlan
 
 _turns = itertools.count()
 _unpacking = threading.Lock()
@@ -76,7 +76,7 @@ def run_tile(shipment: str, tile: TilePlan, device: str | None, expected: Machin
     machine.check(address, expected)
     with _unpacking:
         runner = distributed.get_worker().plugins[shipment].runner  # type: ignore[attr-defined]
-    devices = local_devices(device)
+    devices, runner.jobs.device = local_devices(device), device
     outcome = runner.run(tile, devices[next(_turns) % len(devices)])
     outcome.failures = [failure._replace(error=_portable(failure.error)) for failure in outcome.failures]
     return outcome

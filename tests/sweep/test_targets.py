@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jqpso
+from jqpso._sweep.spec.expand import read_spec
 
 from helpers import bowl, spec
 
@@ -36,8 +37,8 @@ def test_hitting_times_are_exact(algorithm):
 def test_a_suites_run_has_the_errors_and_hits_that_ioh_gives_its_points():
     grid = {"function": "bbob_f1", "instance": 3, "dim": 2, "iterations": 60}
     run = jqpso.sweep(spec(1, **grid)).row(0, named=True)
-    problem, errors = ioh.get_problem(1, 3, 2), []
-    solver = jqpso.AskTell([(-5, 5)] * 2, algorithm="qpso", swarm_size=8, iterations=60)
+    problem, errors, seed = ioh.get_problem(1, 3, 2), [], read_spec(spec(1, **grid)).cells[0].seed(0)
+    solver = jqpso.AskTell([(-5, 5)] * 2, algorithm="qpso", swarm_size=8, iterations=60, seed=seed)
     while not solver.done:
         solver.tell(values := problem(solver.ask().tolist()))
         errors += [value - problem.optimum.y for value in values]

@@ -7,11 +7,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jqpso._core.numerics.arrays import materialise
+
 SINE_RANGE = 1e6
 
 # ln(1 + t) / t, interpolated at the Chebyshev points of [1/√2 − 1, √2 − 1].
 _LOG = (1, -0.49999997, 0.33333671, -0.25001148, 0.19972050, -0.16588489, 0.14834787, -0.14159647, 0.08787266)
 _ARTANH = [2 / power for power in range(1, 23, 2)]
+# √2 erf⁻¹(x) / x in powers of t = 32 / (12 − ln(1 − x²)) − 5/3, interpolated at the Chebyshev points of [−1, 1].
+_QUANTILE = (
+    3.55955880372806, -3.01290233061781, 0.742585499716938, -0.388007866877298, 0.423085455511014,
+    0.032903007894975, 0.033270235581822, -0.194160340989115, -0.044454326324772, 0.072115964036952,
+    0.091760303995765, -0.018385820323344, -0.055353432280068, -0.023736670611475, 0.020642027967867,
+    0.028438306282234, 0.006422959538261, -0.019237864050796, -0.015701041578424, 0.007042385809224,
+    0.014083936209194, -0.000061330091733, -0.008338971241072, -0.001725898042679, 0.003540446074855,
+    0.001067516058614, -0.00103061151113, -0.000314039716664, 0.000184484454534, 0.000037728648125,
+    -0.000014379936521,
+)  # fmt: skip
 _LN2 = (0.6931471803691238, 1.9082149292705877e-10)
 # π/2 as Cody and Waite split it: the first two pieces are so short that their multiples are exact.
 _QUARTER_TURN = {
@@ -61,6 +73,20 @@ def log(x: Array) -> Array:
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
     s = (mantissa - 1) / (mantissa + 1)
     return exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + s * _polynomial(s * s, _ARTANH)
+
+
+def any_log(x: Array) -> Array:
+    """Return `log`, and what `jnp.log` gives where `x` is not positive or not finite."""
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    return jnp.where((x > 0) & (x < jnp.inf), log(x), jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan)))
+
+
+def normal_quantile(u: Array) -> Array:
+    """Return the standard normal distribution's quantile, to 13 digits, for `u` at least 2⁻⁵³ from 0 and from 1."""
+    if u.dtype != jnp.float64:
+        return math.sqrt(2) * lax.erf_inv(2 * u - 1)
+    return (2 * u - 1) * _polynomial(materialise(32 / (12 - log(4 * u * (1 - u))) - 5 / 3), _QUANTILE)
 
 
 @jax.custom_jvp

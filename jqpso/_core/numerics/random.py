@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from jqpso._core.numerics.arrays import materialise, numbered
-from jqpso._core.numerics.elementary import log_inverse
+from jqpso._core.numerics.elementary import log_inverse, normal_quantile
 from jqpso._core.types import DType, Key, Numeric
 
 GENERATOR = "philox2x32-10"
@@ -54,10 +54,10 @@ def _block(key: Array, a: Array, b: Array) -> tuple[Array, Array]:
     return a.astype(jnp.uint32), b.astype(jnp.uint32)
 
 
-def run_keys(seed: int, runs: np.ndarray) -> np.ndarray:
-    """Return the keys `[2, run]` of the runs with the given indices."""
-    runs = np.asarray(runs, np.uint64)
-    return np.stack(philox(np.array([seed >> 32], np.uint64), runs * 0 + (seed & _WORD), runs)).astype(np.uint32)
+def run_keys(seed: int | np.ndarray, runs: np.ndarray) -> np.ndarray:
+    """Return the keys `[2, run]` of the runs with the given indices, under one seed or each under its own."""
+    seeds, runs = np.broadcast_arrays(np.asarray(seed, np.uint64), np.asarray(runs, np.uint64))
+    return np.stack(philox(seeds >> 32, seeds & _WORD, runs)).astype(np.uint32)
 
 
 def key_of(key: Key, run: Numeric = 0) -> Array:
@@ -129,7 +129,7 @@ class Random:
 
     def normal(self, *shape: int) -> Array:
         """Draw from the standard normal distribution."""
-        return math.sqrt(2) * lax.erf_inv(2 * self.uniform(*shape) - 1)
+        return normal_quantile(self.uniform(*shape))
 
     def others(self, count: int) -> list[Array]:
         """Choose for each particle `count` others, all different: as many arrays of indices `[n, *batch]`.

@@ -226,10 +226,6 @@ class Bbob(Objective):
         assert self.number is not None
         return self.replace(number=None, chosen=np.int32(self.number - 1))
 
-    def alone(self) -> "Bbob":
-        """Undo `among_all`."""
-        return self.replace(number=int(np.ravel(self.chosen)[0]) + 1, chosen=None)  # type: ignore[arg-type]
-
     def values(self, points: Array, args: tuple[PyTree, ...], random: Random | None) -> Array:
         lacking = (1,) * (points.ndim - 2 - self.instance.f_opt.ndim)
         p = jax.tree.map(lambda leaf: jnp.asarray(leaf, points.dtype).reshape(leaf.shape + lacking), self.instance)

@@ -16,28 +16,38 @@ from jqpso._core.numerics.arrays import materialise
 from jqpso._core.numerics.elementary import SINE_RANGE, sine
 
 
+def _bound_by_lane(x: Array) -> Array:
+    """Return the greatest magnitude along all axes but the last. A window vectorises, where a reduction does not."""
+    rows = jnp.abs(x).reshape(-1, x.shape[-1])
+    return lax.reduce_window(rows, -jnp.inf, lax.max, (len(rows), 1), (1, 1), "VALID")
+
+
 def _primitive(name: str, exact: Callable[[Array], Array], quarter_turns: int) -> core.Primitive:
-    def on_cpu(x: Array) -> Array:
+    def on_cpu(x: Array, has_lanes: bool = False) -> Array:
         if x.size < 16:
             return exact(x)
         x = materialise(x)
-        in_range = (jnp.abs(x) < SINE_RANGE).all()
+        in_range = ((_bound_by_lane(x) if has_lanes else jnp.abs(x)) < SINE_RANGE).all()
         return lax.cond(in_range, fast, lambda x: jnp.where(jnp.abs(x) < SINE_RANGE, fast(x), exact(x)), x)
 
     fast = functools.partial(sine, quarter_turns=quarter_turns)
     primitive = core.Primitive(name)
     vars(primitive)["lowered_as"] = on_cpu  # which is how a `Fingerprint` knows what it computes
-    primitive.def_impl(exact)
-    primitive.def_abstract_eval(lambda x: x)
-    batching.defvectorized(primitive)  # so that the range is checked once for a whole tile
-    mlir.register_lowering(primitive, mlir.lower_fun(exact, multiple_results=False))
+    primitive.def_impl(lambda x, **_: exact(x))
+    primitive.def_abstract_eval(lambda x, **_: x)
+    # The range is checked once for a whole tile.
+    batching.primitive_batchers[primitive] = lambda xs, axes, has_lanes=False: (
+        primitive.bind(xs[0], has_lanes=has_lanes or axes[0] == xs[0].ndim - 1),
+        axes[0],
+    )
+    mlir.register_lowering(primitive, mlir.lower_fun(lambda x, **_: exact(x), multiple_results=False))
     mlir.register_lowering(primitive, mlir.lower_fun(on_cpu, multiple_results=False), platform="cpu")
     return primitive
 
 
 _SIN, _COS = _primitive("jqpso_sin", lax.sin, 0), _primitive("jqpso_cos", lax.cos, 1)
-ad.defjvp(_SIN, lambda tangent, x: tangent * _COS.bind(x))
-ad.defjvp(_COS, lambda tangent, x: -tangent * _SIN.bind(x))
+ad.defjvp(_SIN, lambda tangent, x, **_: tangent * _COS.bind(x))
+ad.defjvp(_COS, lambda tangent, x, **_: -tangent * _SIN.bind(x))
 
 
 def vectorise_trigonometry(program: core.ClosedJaxpr) -> core.ClosedJaxpr:

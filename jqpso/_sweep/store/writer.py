@@ -130,9 +130,11 @@ class Writer:
         self._opened = self._flushed = time.monotonic()
 
     def describe(self, manifest: Manifest) -> None:
-        """Write the manifest."""
+        """Write the manifest, with one line for each cell."""
+        head = json.dumps({key: value for key, value in manifest.items() if key != "cells"}, indent=1)
+        cells = ",\n".join(f"  {json.dumps(key)}: {json.dumps(cell)}" for key, cell in manifest["cells"].items())
         self._hold()
-        write_atomically(self._folder / MANIFEST, json.dumps(manifest, indent=1))
+        write_atomically(self._folder / MANIFEST, f'{head[:-2]},\n "cells": {{\n{cells}\n }}\n}}')
 
     def add(self, rows: Rows) -> None:
         """Take finished runs. Quick tiles are gathered for a second, or a 500th of the time so far."""
