@@ -3,15 +3,12 @@
 Contestants take turns, so that a machine whose speed drifts treats them alike. The first call, which compiles,
 is shown apart. On a GPU the JAX and PyTorch contestants use it.
 
-    python scripts/benchmark.py peers headline variants sizes grid --chart docs/speed.png
+    python scripts/benchmark.py peers variants sizes --chart docs/speed.png
 """
 
 import argparse
 import importlib.util
 import os
-import subprocess
-import sys
-import tempfile
 import time
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -100,29 +97,6 @@ def against_peers(rounds: int, chart: Path | None) -> None:
         draw(ratios, chart)
 
 
-def headline(rounds: int) -> None:
-    """Four warm ratios, which need no peer but evosax. On a GPU it is the comparison to run."""
-    import jax
-
-    jax.config.update("jax_enable_x64", True)
-    many = Sizes() if jax.default_backend() == "cpu" else Sizes(runs=1024)
-    one, plain = many._replace(runs=1), peers.plain_jax("rastrigin", many)
-    pairs = {
-        f"Rastrigin, {many.runs} runs, against plain JAX": (ours("rastrigin", many), plain),
-        "the same, with a user's own objective": (
-            ours("rastrigin", many, fun=peers.textbook("rastrigin", jax.numpy)),
-            plain,
-        ),
-        f"Sphere, {many.runs} runs, against evosax's PSO": (ours("sphere", many), peers.evosax("sphere", many)),
-        "Rastrigin, one run, against evosax's PSO": (ours("rastrigin", one), peers.evosax("rastrigin", one)),
-    }
-    print(f"\n| JAX {jax.__version__}, {jax.devices()[0].device_kind} | seconds | the other's | times as fast |")
-    print("|:--|--:|--:|--:|")
-    for name, pair in pairs.items():
-        own, other = (timing.seconds for timing in race(dict(zip("ab", pair, strict=True)), rounds).values())
-        print(f"| {name} | {np.median(own):.3f} | {np.median(other):.3f} | {np.median(other / own):.1f} |", flush=True)
-
-
 def draw(ratios: dict[str, float], path: Path) -> None:
     from matplotlib.figure import Figure
 
@@ -167,43 +141,17 @@ def other_sizes(rounds: int) -> None:
         print(f"| {name} | {median / coordinates * 1e9:.1f} | {max(first - median, 0):.1f} |", flush=True)
 
 
-def grid(rounds: int) -> None:
-    """A whole `jqpso run` of 1,000 cells, from start-up to the report, beside as many runs through `minimize`."""
-    spec = """runs = 30
-    [[grid]]
-    algorithm = "qpso"
-    function = "rastrigin"
-    dim = 30
-    iterations = 500
-    alpha_start = { start = 0.6, stop = 1.2, count = 40 }
-    alpha_end = { start = 0.2, stop = 0.8, count = 25 }
-    """
-    kernel = ours("rastrigin", Sizes(runs=3000, iterations=500))  # a tenth, before and after
-    before = race({"": kernel}, 1)[""].seconds
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "grid.toml").write_text(spec)
-        command = [sys.executable, "-m", "jqpso", "run", "grid.toml", "--no-cache"]
-        subprocess.run([*command, "--dry-run"], cwd=folder, check=True)
-        started = time.perf_counter()
-        subprocess.run(command, cwd=folder, check=True, capture_output=True)
-        seconds = time.perf_counter() - started
-    alone = 10 * np.mean([before, race({"": kernel}, 1)[""].seconds])
-    print(f"jqpso run: {seconds:.0f} s; the kernel alone: {alone:.0f} s; throughput {alone / seconds:.0%}")
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("sections", nargs="*", help="peers (the default), headline, variants, sizes or grid")
+    parser.add_argument("sections", nargs="*", help="peers (the default), variants or sizes")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--chart", type=Path, help="draw the peers' times into this file")
     arguments = parser.parse_args()
     os.environ["JQPSO_CACHE"] = "off"
     sections = {
         "peers": lambda n: against_peers(n, arguments.chart),
-        "headline": headline,
         "variants": variants,
         "sizes": other_sizes,
-        "grid": grid,
     }
     for section in set(arguments.sections) - sections.keys():
         parser.error(f"unknown section {section!r}")

@@ -34,8 +34,8 @@ def textbook(name: str, xp: Any) -> Callable[[Any], Any]:
     return lambda x: (x**2 - 10 * xp.cos(2 * np.pi * x) + 10).sum(-1)
 
 
-def plain_jax(name: str, sizes: Sizes) -> Runner:
-    """QPSO as one would first write it: synchronous, with three calls of `jax.random.uniform` a step."""
+def plain_jax_run(name: str, sizes: Sizes, gaussian: bool = False) -> Callable[..., Any]:
+    """One run of QPSO as one would first write it: synchronous, with three calls of `jax.random` in each step."""
     import jax
     import jax.numpy as jnp
 
@@ -45,22 +45,30 @@ def plain_jax(name: str, sizes: Sizes) -> Runner:
         (x, best, best_fun), (key, alpha) = carry, inputs
         phi, u, sign = (jax.random.uniform(k, shape) for k in jax.random.split(key, 3))
         attractor = phi * best + (1 - phi) * best[best_fun.argmin()]
-        jump = alpha * jnp.abs(best.mean(0) - x) * -jnp.log1p(-u)
+        length = -jnp.log(jnp.abs(jax.random.normal(key, shape))) if gaussian else -jnp.log1p(-u)
+        jump = alpha * jnp.abs(best.mean(0) - x) * length
         x = jnp.clip(attractor + jnp.where(sign < 0.5, jump, -jump), -bound, bound)
         values = fun(x)
         return (x, jnp.where((values < best_fun)[:, None], x, best), jnp.minimum(values, best_fun)), None
 
-    def run(key: Any) -> Any:
+    def run(key: Any, alpha_end: Any = 0.5) -> Any:
         keys = jax.random.split(key, sizes.iterations + 1)
         x = jax.random.uniform(keys[0], shape, minval=-bound, maxval=bound)
-        return jax.lax.scan(step, (x, x, fun(x)), (keys[1:], jnp.linspace(1, 0.5, sizes.iterations)))[0][2].min()
+        return jax.lax.scan(step, (x, x, fun(x)), (keys[1:], jnp.linspace(1, alpha_end, sizes.iterations)))[0][2].min()
 
-    batch, keys = jax.jit(jax.vmap(run)), jax.random.split(jax.random.key(0), sizes.runs)
+    return run
+
+
+def plain_jax(name: str, sizes: Sizes) -> Runner:
+    """That QPSO under `jit(vmap(scan))`."""
+    import jax
+
+    batch, keys = jax.jit(jax.vmap(plain_jax_run(name, sizes))), jax.random.split(jax.random.key(0), sizes.runs)
     return lambda: np.asarray(batch(keys))
 
 
-def evosax_run(name: str, sizes: Sizes, helped: bool = False) -> Callable[[Any], Any]:
-    """One run of its PSO, as a function of a key. `helped` gives it jqpso's objective code."""
+def evosax_run(name: str, sizes: Sizes, helped: bool = False) -> Callable[..., Any]:
+    """One run of its PSO, as a function of a key and the inertia. `helped` gives it jqpso's objective code."""
     import jax
     import jax.numpy as jnp
     from evosax.algorithms import PSO
@@ -69,18 +77,20 @@ def evosax_run(name: str, sizes: Sizes, helped: bool = False) -> Callable[[Any],
 
     fun, bound = jax.vmap(getattr(jqpso.functions, name)) if helped else textbook(name, jnp), BOUND[name]
     strategy = PSO(population_size=sizes.swarm_size, solution=jnp.zeros(sizes.dim))
-    params = strategy.default_params
 
-    def step(state: Any, key: Any) -> Any:
+    def step(params: Any, state: Any, key: Any) -> Any:
         ask_key, tell_key = jax.random.split(key)
         x, state = strategy.ask(ask_key, state, params)
         x = jnp.clip(x, -bound, bound)
         return strategy.tell(tell_key, x, fun(x), state, params)[0], None
 
-    def run(key: Any) -> Any:
+    def run(key: Any, inertia: Any = None) -> Any:
+        params = strategy.default_params if inertia is None else strategy.default_params.replace(inertia_coeff=inertia)
         keys = jax.random.split(key, sizes.iterations + 2)
         x = jax.random.uniform(keys[0], (sizes.swarm_size, sizes.dim), minval=-bound, maxval=bound)
-        return jax.lax.scan(step, strategy.init(keys[1], x, fun(x), params), keys[2:])[0].best_fitness
+        return jax.lax.scan(functools.partial(step, params), strategy.init(keys[1], x, fun(x), params), keys[2:])[
+            0
+        ].best_fitness
 
     return run
 

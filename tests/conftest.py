@@ -1,6 +1,11 @@
+import os
+
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
+
+# JAX would otherwise reserve three quarters of a GPU's memory in each of the tests' processes.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 settings.register_profile(
     "quick", derandomize=True, max_examples=25, deadline=None, database=None, suppress_health_check=list(HealthCheck)

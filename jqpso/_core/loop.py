@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqpso._core.algorithm import Algorithm, Follow, Search, Trial
+from jqpso._core.algorithm import Algorithm, Follow, Proposal, Search, Trial
 from jqpso._core.ends import Ends
 from jqpso._core.hits import Hits
 from jqpso._core.node import Node, static
@@ -115,19 +115,23 @@ def scatter(stages: Stages, start: Start) -> State:
     return state if restart is None else state.replace(restart=restart.init(state))
 
 
-def _run_stage(stages: Stages, problem: Problem, stage: int, cursor: Cursor) -> Cursor:
-    cursor, proposal = stages.propose(stage, cursor)
-    values = problem.fun.values(proposal.points, problem.args, stages.random(stage, cursor, noise=True))
-    return stages.accept(stage, cursor, proposal, values)
-
-
 def first_state(stages: Stages, problem: Problem, start: Start) -> State:
     """Scatter and evaluate a swarm."""
-    return _run_stage(stages, problem, START, Cursor(scatter(stages, start))).state
+    return Schedule().stage(stages, problem, START, Cursor(scatter(stages, start))).state
 
 
 class Schedule:
     """How an iteration's loops are laid out. A subclass may do that in its own way, if it takes the same steps."""
+
+    def accept(self, stages: Stages, stage: int, cursor: Cursor, proposal: Proposal, values: Array) -> Cursor:
+        """Take in a stage's values."""
+        return stages.accept(stage, cursor, proposal, values)
+
+    def stage(self, stages: Stages, problem: Problem, stage: int, cursor: Cursor) -> Cursor:
+        """Propose a stage's points, evaluate them, and take their values in."""
+        cursor, proposal = stages.propose(stage, cursor)
+        values = problem.fun.values(proposal.points, problem.args, stages.random(stage, cursor, noise=True))
+        return self.accept(stages, stage, cursor, proposal, values)
 
     def blocks(self, stages: Stages, move_block: Step, cursor: Cursor) -> Cursor:
         """Move one block after another."""
@@ -143,18 +147,18 @@ class Schedule:
 
         def move_block(cursor: Cursor) -> Cursor:
             for stage in (MOVE, *part_stages(stages.algorithm, Follow)):
-                cursor = _run_stage(stages, problem, stage, cursor)
+                cursor = self.stage(stages, problem, stage, cursor)
             return cursor
 
         cursor = stages.begin(state)
         is_one_block = stages.block_size == len(state.position)
         cursor = move_block(cursor) if is_one_block else self.blocks(stages, move_block, cursor)
         for stage in part_stages(stages.algorithm, Trial):
-            cursor = _run_stage(stages, problem, stage, cursor)
+            cursor = self.stage(stages, problem, stage, cursor)
         for stage in part_stages(stages.algorithm, Search):
             is_due, one_round = (
                 functools.partial(_any_is_due, stages, stage),
-                functools.partial(_run_stage, stages, problem, stage),
+                functools.partial(self.stage, stages, problem, stage),
             )
             cursor = self.rounds(is_due, one_round, cursor.replace(index=jnp.int32(0)))
         return stages.finish(cursor)

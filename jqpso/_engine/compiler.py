@@ -80,12 +80,18 @@ def _known_options(device: Device, *options: tuple[str, object]) -> _Options:
 
 
 class _Loaded(NamedTuple):
-    """A program on its device, whether it calls LAPACK on single matrices or on batches, and the memory it needs."""
+    """A program on its device.
+
+    Attributes:
+        has_lapack, has_batched_lapack: Whether it calls LAPACK at all, and on batches of matrices.
+        serialised: What another device or process can load, or None.
+    """
 
     run: jax.stages.Compiled
     has_lapack: bool
     has_batched_lapack: bool
     memory_bytes: int
+    serialised: PyTree
 
 
 class Executable(NamedTuple):
@@ -191,11 +197,12 @@ class Compiler:
             if is_new := (found := _by_program.get(key)) is None or _has_failed(found[1]):
                 _by_program.put(key, found := (request.device, Future[_Loaded]()))
         first_device, loaded = found
+        make = functools.partial(_load_or_compile, request, traced, fingerprint, otherwise)
         if is_new:
-            _fulfil(loaded, lambda: _load_or_compile(request, traced, fingerprint, otherwise))
+            _fulfil(loaded, make)
         elif first_device != request.device:
             if (copy := _by_program.get((*key, request.device))) is None or _has_failed(copy):
-                copy = _copy_or_compile(loaded, first_device, request, traced, fingerprint, otherwise)
+                copy = in_background(functools.partial(_copied, loaded, request, make), "jqpso-xla")
                 _by_program.put((*key, request.device), copy)
             loaded = copy
         executable = Executable(out_info, jax.tree.structure(out_info), loaded)
@@ -257,9 +264,11 @@ def _load_or_compile(
     entry = None if fingerprint.objects else cache.entry(request.kernel.__name__, program, request.device)
     if entry is not None and (stored := cache.load(entry)) is not None:
         with contextlib.suppress(Exception):
-            return _restored(stored, request.device)
+            (restored := Future[_Loaded]()).set_result(_restored(stored, request.device))
+            return restored
     text = (lowered := traced.lower()).as_text()
-    kind, is_portable = ("@lapack_" in text, bool(_BATCHED_LAPACK.search(text))), "_callback" not in text
+    kind = ("@lapack_" in text, bool(_BATCHED_LAPACK.search(text)))
+    is_portable = "_callback" not in text and not cache.is_left_to_jax()
     options = compiler_options(request.device, request.quick)
     if _ARCTANGENT.search(text):
         options.pop("xla_cpu_prefer_vector_width", None)
@@ -268,38 +277,23 @@ def _load_or_compile(
         with _compiling, precision(request.precision):
             others = (request._replace(static=static).trace()[0].lower() for static in otherwise)
             executable = _compile(itertools.chain([lowered], others), options)
-            loaded = _Loaded(executable, *kind, _memory_bytes(executable))
-            if entry is not None and is_portable:
-                with contextlib.suppress(Exception):
-                    cache.store(entry, (executables.serialised(executable, request.device), loaded[1:]))
+        loaded = _Loaded(executable, *kind, _memory_bytes(executable), None)
+        if is_portable and (entry is not None or len(request.device.client.local_devices()) > 1):
+            with contextlib.suppress(Exception):
+                loaded = loaded._replace(serialised=executables.serialised(executable, request.device))
+                if entry is not None:
+                    cache.store(entry, loaded[1:])
         return loaded
 
     return in_background(compile_, "jqpso-xla")
 
 
-def _copy_or_compile(
-    original: Future[_Loaded],
-    device: Device,
-    request: _Request,
-    traced: jax.stages.Traced,
-    fingerprint: Fingerprint,
-    otherwise: Sequence[tuple[Hashable, ...]],
-) -> Future[_Loaded]:
-    """Load for a request what is compiled for another device of its kind, where that can be done."""
-    if fingerprint.objects or cache.is_left_to_jax():
-        return _load_or_compile(request, traced, fingerprint, otherwise)
-
-    def copy() -> _Loaded:
-        loaded = original.result()
-        with precision(request.precision):
-            try:
-                return loaded._replace(
-                    run=executables.loaded(executables.serialised(loaded.run, device), request.device)
-                )
-            except Exception:
-                return _load_or_compile(request, traced, fingerprint, otherwise).result()
-
-    return in_background(copy, "jqpso-xla")
+def _copied(original: Future[_Loaded], request: _Request, make: Callable[[], Future[_Loaded]]) -> _Loaded:
+    """Load on a request's device what is compiled for another of its kind. If that cannot be done, `make` it."""
+    with precision(request.precision):
+        with contextlib.suppress(Exception):
+            return _restored(original.result()[1:], request.device)
+        return make().result()
 
 
 def _memory_bytes(executable: jax.stages.Compiled) -> int:
@@ -315,10 +309,9 @@ def _compile(programs: Iterable[jax.stages.Lowered], options: _Options) -> jax.s
     return program.compile()  # the options only buy speed
 
 
-def _restored(stored: PyTree, device: Device) -> Future[_Loaded]:
-    program, (has_lapack, *facts) = stored
+def _restored(stored: PyTree, device: Device) -> _Loaded:
+    """Load a program from all but the first field of a `_Loaded`."""
+    has_lapack, *_, serialised = stored
     if has_lapack:  # JAX finds LAPACK's routines when it first lowers a call to one
         jax.jit(jax.lax.linalg.cholesky).trace(np.eye(2, dtype=np.float32)).lower(lowering_platforms=("cpu",))
-    loaded = Future[_Loaded]()
-    loaded.set_result(_Loaded(executables.loaded(program, device), has_lapack, *facts))
-    return loaded
+    return _Loaded(executables.loaded(serialised, device), *stored)

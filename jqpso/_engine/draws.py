@@ -3,16 +3,21 @@
 A traced function is cut in two. The first half holds the draws and all that is computed from them alone, and runs on
 one lane for each key. The second half is the rest.
 
-A run must have the same bits whether or not it shares its draws. But XLA and LLVM reorder and fuse products in other
-ways when a factor is the same in all lanes. So a tile in which every lane has its own key is cut at the same places,
-and in both the second half reads whole arrays from behind a barrier: it is then the same program. Only the built-in
-moves do without that barrier, which costs them a third more time. Tests show that they round alike.
+A run must have the same bits whether or not it shares its draws. Two things would make them differ:
+
+- XLA and LLVM reorder products, and fuse them with sums, in other ways when a factor is the same in all lanes. So a
+  tile in which every lane has its own key is cut at the same places, and in both kinds of tile the second half reads
+  whole arrays from behind a barrier. The built-in moves in float64 do without that barrier, which would cost them a
+  third more time. Tests show that they round alike.
+- LLVM does not fuse products with sums in loops that are shorter than a vector. So the first half works on flat arrays
+  that are padded to whole vectors.
 """
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,16 +27,18 @@ from jax.extend import core
 from jqpso._core.numerics.elementary import any_log
 from jqpso._core.types import PyTree
 
+_BARRIER = "optimization_barrier"
 _ELEMENTWISE = {
     *("abs", "add", "and", "atan", "atan2", "bitcast_convert_type", "ceil", "clamp", "convert_element_type", "copy"),
     *("cos", "div", "eq", "erf", "erf_inv", "erfc", "exp", "expm1", "floor", "ge", "gt", "integer_pow", "is_finite"),
     *("le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "mulhi", "ne", "neg", "not", "or", "pow", "rem"),
     *("round", "rsqrt", "select_n", "shift_left", "shift_right_arithmetic", "shift_right_logical", "sign", "sin"),
-    *("sqrt", "square", "sub", "tan", "tanh", "xor", "optimization_barrier"),
+    *("sqrt", "square", "sub", "tan", "tanh", "xor", _BARRIER),
 }
 _MOVES = ("broadcast_in_dim", "reshape", "slice", "squeeze", "neg", "copy")  # which round nothing
 # XLA does not join these with the operation that takes their result, as it does a product with a sum.
-_ROUNDED = ("abs", "add", "convert_element_type", "log", "optimization_barrier", "select_n", "sub")
+_ROUNDED = ("abs", "add", "convert_element_type", "log", "select_n", "sub", _BARRIER)
+_VECTOR = 32  # elements
 
 
 @dataclasses.dataclass(eq=False)
@@ -42,7 +49,7 @@ class _Value:
         is_known: Whether it follows from the key, the iteration and the block's number.
         is_drawn: Whether it is known, and depends on the key.
         is_uniform: Whether it is known, and the same along its last axis as far as the lanes' keys are.
-        is_rounded: Whether it is a real number that XLA cannot round together with what uses it.
+        is_rounded: Whether XLA cannot round it together with what uses it.
     """
 
     aval: Any
@@ -51,6 +58,10 @@ class _Value:
     is_uniform: bool = False
     is_rounded: bool = False
     constant: Any = None
+
+    @property
+    def is_real(self) -> bool:
+        return jnp.issubdtype(self.aval.dtype, jnp.floating)
 
 
 @dataclasses.dataclass
@@ -66,7 +77,7 @@ class Split:
     Args:
         key: The leaf of `like` that is the runs' key, `[2, lane]`.
         counters: The scalar leaves on which the draws depend too.
-        is_tested: Whether the second half is jqpso's own code.
+        is_tested: Whether the second half is jqpso's own code, in float64.
     """
 
     def __init__(
@@ -82,18 +93,17 @@ class Split:
         self._known[0].is_drawn = self._known[0].is_uniform = True
         self._steps: list[_Step] = []
         self._outputs = self._flatten(program, self._inputs)
-        rest = self._needed(self._outputs, lambda value: not value.is_drawn or value is self._known[0])
-        used = [*self._outputs, *(value for step in rest for value in step.inputs)]
+        self._second = self._needed(self._outputs, lambda value: not value.is_drawn)
+        used = [*self._outputs, *(value for step in self._second for value in step.inputs)]
         self._cut = [value for value in dict.fromkeys(used) if value.is_drawn and value is not self._known[0]]
-        self._first, self._second = self._needed(self._cut, lambda value: True), rest
-        self._needs_barrier = not is_tested or not all(value.is_rounded for value in self._cut)
+        self._first = self._needed(self._cut, lambda value: True)
+        self._needs_barrier = not is_tested or not all(value.is_real and value.is_rounded for value in self._cut)
 
     def draw(self, keys: Array, *counters: Array) -> list[Array]:
         """Run the first half. Each of `keys [2, k]` stands for as many neighbouring lanes."""
         known = dict(zip(self._known, (keys, *counters), strict=True))
-        return lax.optimization_barrier(
-            _run(self._first, known, self._cut, functools.partial(_once_per_key, keys.shape[-1]))
-        )
+        draws = _run(self._first, known, self._cut, functools.partial(_once_per_key, keys.shape[-1]))
+        return list(map(_shaped, draws))
 
     def with_draws(self, tree: PyTree, draws: list[Array]) -> PyTree:
         """Run the second half, on what `draw` gave."""
@@ -107,10 +117,10 @@ class Split:
     def lane_by_lane(self, tree: PyTree) -> PyTree:
         """Run both halves on all lanes, which may have different keys."""
         known = dict(zip(self._inputs, jax.tree.leaves(tree), strict=True))
-        return self.with_draws(tree, _run(self._first, known, self._cut, _bind))
+        return self.with_draws(tree, _run(self._first, known, self._cut, _in_every_lane))
 
     def _flatten(self, program: core.ClosedJaxpr, inputs: list[_Value]) -> list[_Value]:
-        """Add a program's steps, with those of its nested calls that take a draw, and return its outputs."""
+        """Add a program's steps, with those of its nested calls on known values, and return its outputs."""
         jaxpr = program.jaxpr
         values = dict(zip(jaxpr.invars, inputs, strict=True))
         values |= {var: _Value(var.aval, constant=c) for var, c in zip(jaxpr.constvars, program.consts, strict=True)}
@@ -119,12 +129,9 @@ class Split:
             return _Value(atom.aval, True, constant=atom.val) if isinstance(atom, core.Literal) else values[atom]
 
         for equation in jaxpr.eqns:
-            own, inner = (
-                list(map(read, equation.invars)),
-                equation.params.get("jaxpr", equation.params.get("call_jaxpr")),
-            )
+            own, params = list(map(read, equation.invars)), equation.params
             if equation.primitive.name in ("jit", "custom_jvp_call") and all(value.is_known for value in own):
-                outputs = self._flatten(inner, own)
+                outputs = self._flatten(params.get("jaxpr") or params["call_jaxpr"], own)
             else:
                 self._steps.append(_Step(equation, own, outputs := _outputs_of(equation, own)))
             values.update(zip(equation.outvars, outputs, strict=True))
@@ -146,8 +153,7 @@ def _outputs_of(equation: core.JaxprEqn, inputs: list[_Value]) -> list[_Value]:
     is_uniform, is_drawn = _stays_uniform(equation, inputs), any(value.is_drawn for value in inputs)
     for output in outputs if is_uniform or not is_drawn else ():
         output.is_known, output.is_drawn, output.is_uniform = True, is_drawn, is_uniform
-        is_real = is_drawn and jnp.issubdtype(output.aval.dtype, jnp.floating)
-        output.is_rounded = inputs[0].is_rounded if name in _MOVES else is_real and name in _ROUNDED
+        output.is_rounded = inputs[0].is_rounded if name in _MOVES else name in _ROUNDED
     return outputs
 
 
@@ -190,11 +196,54 @@ def _bind(step: _Step, arrays: list[Any], **changes: object) -> list[Any]:
     return results if equation.primitive.multiple_results else [results]
 
 
+def _in_every_lane(step: _Step, arrays: list[Any]) -> list[Any]:
+    """Do a step of the first half. Where a draw changes its shape, it is rounded, as it is in `_once_per_key`."""
+    for i, value in enumerate(step.inputs):
+        if value.is_drawn and value.is_real and not value.is_rounded and value.aval.shape != step.outputs[0].aval.shape:
+            arrays[i] = lax.optimization_barrier(arrays[i])
+    return _bind(step, arrays)
+
+
+class _Flat(NamedTuple):
+    """An array of some shape, as a flat one that is padded to whole vectors."""
+
+    array: Array
+    shape: tuple[int, ...]
+
+
+def _flat(array: Any, shape: tuple[int, ...]) -> Array:
+    if isinstance(array, _Flat) and array.shape == shape:
+        return array.array
+    array, padding = _shaped(array), -math.prod(shape) % _VECTOR
+    if jnp.size(array) == 1:
+        return lax.broadcast(jnp.reshape(array, ()), (math.prod(shape) + padding,))
+    return lax.optimization_barrier(jnp.pad(jnp.broadcast_to(array, shape).ravel(), (0, padding)))
+
+
+def _shaped(array: Any) -> Any:
+    if not isinstance(array, _Flat):
+        return array
+    return lax.optimization_barrier(array.array)[: math.prod(array.shape)].reshape(array.shape)
+
+
 def _once_per_key(keys: int, step: _Step, arrays: list[Any]) -> list[Any]:
     """Do a step of the first half, in which the last axis of a uniform array has one element for each key."""
+    name, params, pairs = step.equation.primitive.name, step.equation.params, zip(step.inputs, arrays, strict=True)
     if not step.outputs[0].is_uniform:
-        pairs = zip(step.inputs, arrays, strict=True)
-        return _bind(step, [jnp.broadcast_to(a[..., :1], v.aval.shape) if v.is_uniform else a for v, a in pairs])
-    params = step.equation.params
-    names = params.keys() & {"shape", "new_sizes", "limit_indices"}
-    return _bind(step, arrays, **{name: (*params[name][:-1], min(keys, params[name][-1])) for name in names})
+        return _bind(
+            step, [jnp.broadcast_to(_shaped(a)[..., :1], v.aval.shape) if v.is_uniform else a for v, a in pairs]
+        )
+
+    def narrowed(shape: tuple[int, ...]) -> tuple[int, ...]:
+        return (*shape[:-1], min(keys, shape[-1]))
+
+    shapes = [narrowed(value.aval.shape) for value in step.outputs]
+    if name == "broadcast_in_dim" and not step.inputs[0].aval.shape:
+        return [_Flat(_flat(arrays[0], shapes[0]), shapes[0])]
+    if name in _ELEMENTWISE:
+        arrays = [
+            _flat(a, shapes[i if name == _BARRIER else 0]) if v.aval.shape else a for i, (v, a) in enumerate(pairs)
+        ]
+        return list(map(_Flat, _bind(step, arrays), shapes))
+    sizes = {name: narrowed(params[name]) for name in params.keys() & {"shape", "new_sizes", "limit_indices"}}
+    return _bind(step, list(map(_shaped, arrays)), **sizes)

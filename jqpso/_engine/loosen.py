@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import jax
-from jax import Array
+from jax import Array, lax
 from jax.extend import core
 
 from jqpso._core.types import PyTree
@@ -16,6 +16,11 @@ def loosened(fun: Callable[[PyTree], PyTree], like: PyTree) -> Callable[[PyTree]
     program, outputs = jax.make_jaxpr(fun, return_shape=True)(like)
     flat = core.jaxpr_as_fun(_rewritten(program))
     return lambda tree: jax.tree.unflatten(jax.tree.structure(outputs), flat(*jax.tree.leaves(tree)))
+
+
+def lasting_barrier(tree: PyTree) -> PyTree:
+    """An optimisation barrier that `loosened` leaves in, as it does all that is chosen by platform."""
+    return lax.platform_dependent(tree, cpu=lax.optimization_barrier, default=lax.optimization_barrier)
 
 
 def _rewritten(item: PyTree) -> PyTree:

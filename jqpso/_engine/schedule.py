@@ -5,25 +5,26 @@ import functools
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
-from jqpso._core.algorithm import Attractor, Jump, Move
+from jqpso._core.algorithm import Attractor, Jump, Move, Proposal
 from jqpso._core.loop import Schedule, Step
 from jqpso._core.numerics.arrays import FEWEST_MATERIALISED, either, numbered
 from jqpso._core.problem import Problem
-from jqpso._core.stages import ROWS, Cursor, Stages, part_stages
+from jqpso._core.stages import MOVE, ROWS, Cursor, Stages, part_stages
 from jqpso._core.state import State
 from jqpso._core.types import Device, Numeric, PyTree
 from jqpso._engine.draws import Split
 from jqpso._engine.job import Job
-from jqpso._engine.loosen import loosened
+from jqpso._engine.loosen import lasting_barrier, loosened
 from jqpso._engine.monitor import Progress, Status
 from jqpso._identity import holds_users_code
 
 ITERATIONS_A_WAIT = 16
-_UNROLLED = 4  # blocks
+_UNROLLED = (4, 5, 3, 2, 1)  # blocks in a trip: the first of these that divides their number
 _LARGEST = 4096  # elements in an array of a fused loop; past that, dispatch is no longer what costs
 # What XLA cannot put into one function with the loop, or would compute there in another way.
 _UNFUSED = ("barrier", "dot", "conv_", "sort", "top_k", "scatter", "fft", "callback", "custom_linear", "ffi")
@@ -59,6 +60,7 @@ def advance(schedule: str, repeats: int, job: Job, progress: Progress, until: Nu
     stages = job.stages
     # A jump is either drawn whole, or leaves its sign to the second half, which then gets its barrier anyway.
     is_tested = not holds_users_code([jax.tree.structure(p) for p in job.algorithm.parts if not isinstance(p, Jump)])
+    is_tested &= job.dtype == jnp.float64
     loops = {"plain": Schedule(), "fused": _Fused(), "tile": _Tile(repeats, is_tested)}.get(
         schedule, _Wide(repeats, is_tested)
     )
@@ -102,13 +104,8 @@ class _Tile(Schedule):
     def blocks(self, stages: Stages, move_block: Step, cursor: Cursor) -> Cursor:
         if self.repeats == 1 or stages.algorithm.is_uneven:  # most of whose blocks may be empty
             return super().blocks(stages, functools.partial(self._step, move_block), cursor)
-        split, draws = self._drawn_ahead(move_block, cursor, -(-len(cursor.state.position) // stages.block_size))
-
-        def with_draws(cursor: Cursor) -> Cursor:
-            own = [lax.dynamic_index_in_dim(d, cursor.index, 0, False, allow_negative_indices=False) for d in draws]
-            return split.with_draws(cursor, own)
-
-        return super().blocks(stages, with_draws, cursor)
+        blocks = -(-len(cursor.state.position) // stages.block_size)
+        return super().blocks(stages, self._with_draws_made(move_block, cursor, blocks), cursor)
 
     def _step(self, step: Step, cursor: Cursor) -> Cursor:
         return self._run(step, cursor, cursor.state.key, cursor.state.iteration, cursor.index)
@@ -119,11 +116,17 @@ class _Tile(Schedule):
             return split.lane_by_lane(tree)
         return split.with_draws(tree, split.draw(key[:, :: self.repeats], *counters))
 
-    def _drawn_ahead(self, move_block: Step, cursor: Cursor, blocks: int) -> tuple[Split, list[Array]]:
+    def _with_draws_made(self, move_block: Step, cursor: Cursor, blocks: int) -> Step:
         """Draw for all blocks at once. One block's draws are so few that dispatching them is most of their cost."""
         key, iteration = cursor.state.key, cursor.state.iteration
         split = Split(move_block, cursor, key, (iteration, cursor.index), self.is_tested)
-        return split, jax.vmap(functools.partial(split.draw, key[:, :: self.repeats], iteration))(numbered(blocks, 0))
+        draws = jax.vmap(functools.partial(split.draw, key[:, :: self.repeats], iteration))(numbered(blocks, 0))
+
+        def with_draws(cursor: Cursor) -> Cursor:
+            own = [lax.dynamic_index_in_dim(d, cursor.index, 0, False, allow_negative_indices=False) for d in draws]
+            return split.with_draws(cursor, own)
+
+        return with_draws
 
 
 class _Fused(Schedule):
@@ -154,34 +157,54 @@ class _Wide(_Tile):
     def _run(self, fun: Callable[[PyTree], PyTree], tree: PyTree, key: Array, *counters: Numeric) -> PyTree:
         return super()._run(fun, tree, key, *counters) if self.repeats > 1 else fun(tree)
 
+    def accept(self, stages: Stages, stage: int, cursor: Cursor, proposal: Proposal, values: Array) -> Cursor:
+        """Have a block's positions and the global best written once. XLA would compute them again in later blocks."""
+        if stage == MOVE and cursor.alone_of and cursor.block is not None:
+            x, best = lasting_barrier((proposal.points, cursor.state.global_best))
+            cursor = cursor.replace(
+                block=cursor.block.replace(position=x), state=cursor.state.replace(global_best=best)
+            )
+            proposal = proposal._replace(points=x)
+        return stages.accept(stage, cursor, proposal, values)
+
     def blocks(self, stages: Stages, move_block: Step, cursor: Cursor) -> Cursor:
-        """Hand each block its own rows alone, and gather them afterwards, so that no launch goes into writing back."""
-        state, size = cursor.state, stages.block_size
+        """Move a few blocks in each trip. Each sees its own rows alone, and one launch writes all their rows back."""
+        particles, size = len(cursor.state.position), stages.block_size
         if stages.algorithm.is_uneven:
             return super().blocks(stages, move_block, cursor)
-        blocks, rest = divmod(len(state.position), size)
+        blocks, rest = divmod(particles, size)
         is_alone = not rest and not part_stages(stages.algorithm, Attractor | Jump | Move)  # which may read other rows
-
-        def rows_of(cursor: Cursor) -> PyTree:
-            return {name: getattr(cursor.state, name) for name in ROWS if is_alone}
+        together = next(n for n in _UNROLLED if blocks % n == 0) if is_alone else 1
+        rows = {name: getattr(cursor.state, name) for name in ROWS if is_alone}
 
         def with_rows(cursor: Cursor, rows: PyTree) -> Cursor:
             return cursor.replace(state=cursor.state.replace(**rows))
 
-        rows = jax.tree.map(lambda array: array.reshape(blocks, size, *array.shape[1:]), rows_of(cursor))
-        none = dict.fromkeys(rows)
-        bare = with_rows(cursor, none).replace(alone_of=len(state.position) * is_alone)
-        first = with_rows(bare, jax.tree.map(lambda array: array[0], rows))
-        split, draws = self._drawn_ahead(move_block, first, blocks + bool(rest)) if self.repeats > 1 else (None, [])
+        def rows_at(rows: PyTree, block: Numeric) -> PyTree:
+            return jax.tree.map(
+                lambda a: lax.dynamic_slice_in_dim(a, block * size, size, allow_negative_indices=False), rows
+            )
 
-        def one_block(cursor: Cursor, own: PyTree) -> tuple[Cursor, PyTree]:
-            cursor = with_rows(cursor, own[0])
-            cursor = move_block(cursor) if split is None else split.with_draws(cursor, own[1])
+        bare = with_rows(cursor, dict.fromkeys(rows)).replace(alone_of=particles * is_alone)
+        if self.repeats > 1:
+            move_block = self._with_draws_made(move_block, with_rows(bare, rows_at(rows, 0)), blocks + bool(rest))
+
+        def one_block(rows: PyTree, cursor: Cursor, _: None) -> tuple[Cursor, PyTree]:
+            cursor = move_block(with_rows(cursor, rows_at(rows, cursor.index)))
             # A CPU's compiler would compute each block again in all that follow it.
             cursor = lax.platform_dependent(cursor, cpu=lax.optimization_barrier, default=lambda cursor: cursor)
-            return with_rows(cursor, none), rows_of(cursor)
+            return with_rows(cursor, dict.fromkeys(rows)), {name: getattr(cursor.state, name) for name in rows}
 
-        unroll = min(blocks, _UNROLLED) if is_alone else 1
-        bare, rows = lax.scan(one_block, bare, (rows, draws), blocks + bool(rest), unroll=unroll)
-        rows = jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]), rows)
+        def one_trip(trip: Array, carry: tuple[Cursor, PyTree]) -> tuple[Cursor, PyTree]:
+            (cursor, rows), first = carry, (trip * together).astype(jnp.int32)
+            step = functools.partial(one_block, rows)
+            cursor, new = lax.scan(step, cursor.replace(index=first), length=together, unroll=True)
+
+            def put(old: Array, new: Array) -> Array:
+                new = new.reshape(-1, *old.shape[1:])
+                return lax.dynamic_update_slice_in_dim(old, new, first * size, 0, allow_negative_indices=False)
+
+            return cursor.replace(index=carry[0].index), jax.tree.map(put, rows, new)
+
+        bare, rows = lax.fori_loop(0, (blocks + bool(rest)) // together, one_trip, (bare, rows))
         return with_rows(bare, rows).replace(alone_of=0)

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from jqpso._algorithms.quantum import _ratio
+from jqpso._core.numerics import elementary
 from jqpso._core.numerics.elementary import log_inverse
 from jqpso._core.numerics.random import Random, key_of, philox, run_keys
 from jqpso._core.numerics.ranking import sum_up_to
@@ -82,3 +83,15 @@ def test_ranked_weights_are_distributed_as_sorted_uniforms(x64):
     theirs = np.sort(np.random.default_rng(0).random((4, 5000)), 0)
     for a, b in zip(ours / ours.sum(0), theirs / theirs.sum(0), strict=True):
         assert stats.ks_2samp(a, b).pvalue > 1e-3
+
+
+def test_the_normal_quantile_is_scipys_far_into_the_tails(x64):
+    tail = np.round(np.geomspace(1, 2.0**51, 500)) * 2.0**-52 - 2.0**-53
+    u = np.concatenate([tail, np.linspace(0.01, 0.99, 500), 1 - tail])
+    np.testing.assert_allclose(elementary.normal_quantile(jnp.asarray(u)), stats.norm.ppf(u), rtol=1e-13)
+
+
+def test_the_logarithm_of_a_draw_is_numpys_for_any_number(x64):
+    x = np.concatenate([np.geomspace(1e-300, 1e300, 999), [1, 0, -0.0, -1, np.inf, -np.inf, np.nan]])
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(elementary.any_log(jnp.asarray(x)), np.log(x), rtol=1e-15)

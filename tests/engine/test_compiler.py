@@ -12,7 +12,7 @@ from helpers import bowl, forget_kernels
 def test_an_option_that_xla_does_not_know_is_dropped(monkeypatch):
     known = dict(compiler._CPU_OPTIONS)
     monkeypatch.setitem(compiler._CPU_OPTIONS, "xla_cpu_option_of_the_past", True)
-    assert compiler.compiler_options.__wrapped__(jax.devices("cpu")[0], quick=False) == known
+    assert compiler.compiler_options(jax.devices("cpu")[0], quick=False) == known
 
 
 def log_determinant(x):
@@ -30,7 +30,7 @@ def test_tiles_never_all_wait_in_batched_lapack_calls(monkeypatch, fun, algorith
         fun, [(-1, 1)] * 30, algorithm=algorithm, iterations=20, runs=64, polish=False, device="cpu"
     )
     assert np.isfinite(result.fun).all()
-    assert {made.result().has_batched_lapack for made in compiler._by_program.entries.values()} == {takes_turns}
+    assert {made.result().has_batched_lapack for _, made in compiler._by_program.entries.values()} == {takes_turns}
 
 
 def test_algorithms_that_start_alike_share_that_kernel(monkeypatch):

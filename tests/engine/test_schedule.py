@@ -1,5 +1,7 @@
 """Every schedule takes the same steps."""
 
+import types
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,11 +10,8 @@ import pytest
 import jqpso
 from jqpso import parts
 from jqpso._engine import compiler, schedule, tile
-from jqpso._engine.devices import Hardware
-from jqpso._sweep.plan import Plan
-from jqpso._sweep.spec.expand import read_spec
 
-from helpers import bowl, spec
+from helpers import bowl
 
 
 class TowardsAnother(parts.Attractor):
@@ -74,17 +73,19 @@ def test_a_program_that_xla_refuses_gives_way_to_the_next():
 def test_the_schedule_goes_by_the_platform_that_is_lowered_for():
     solve = jax.jit(lambda key: jqpso.minimize(bowl, [(-2, 3)] * 8, algorithm="qpso", runs=8, seed=key).fun)
     cpu, cuda = (solve.trace(jax.random.key(0)).lower(lowering_platforms=(p,)).as_text() for p in ("cpu", "cuda"))
-    assert (cpu.count("stablehlo.while"), cuda.count("stablehlo.while") > 3) == (2, True)
+    assert (cpu.count("stablehlo.while"), cuda.count("stablehlo.while") >= 3) == (2, True)
     assert f"dense<{schedule.ITERATIONS_A_WAIT}>" in cuda
 
 
-def test_on_a_gpu_tiles_span_cells_as_far_as_memory_goes():
-    plan = Plan(read_spec(spec(runs=1000, alpha_end={"start": 0, "stop": 1, "count": 50})))
-    (shape,) = plan.shapes
-    for memory, stored, width in (
-        (2**40, {}, 65536),
-        (5000 * shape.run_bytes, {}, 4096),
-        (2**40, {shape.cells[3].id: 64}, 64),
-    ):
-        plan.fit(Hardware("gpu", "H100", memory), stored)
-        assert len(next(shape.tiles({})).runs) == min(width, 50_000)
+def test_a_callback_on_an_accelerator_sees_every_iteration(monkeypatch):
+    gpu, seen = types.SimpleNamespace(platform="gpu"), []
+    monkeypatch.setattr(tile, "schedules", lambda job, _, by_steps: schedule.schedules(job, gpu, by_steps))
+    jqpso.minimize(bowl, [(-2, 3)] * 4, algorithm="qpso", iterations=5, callback=lambda so_far: seen.append(so_far.nit))
+    assert seen == [1, 2, 3, 4, 5]
+
+
+def test_cuda_graphs_come_only_on_request(monkeypatch):
+    assert compiler.wanted_options("gpu", quick=False) == {}
+    monkeypatch.setenv("JQPSO_CUDA_GRAPHS", "1")
+    assert "WHILE" in compiler.wanted_options("gpu", quick=False)["xla_gpu_enable_command_buffer"]
+    assert not any("gpu" in name for name in compiler.wanted_options("cpu", quick=False))

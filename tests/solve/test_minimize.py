@@ -247,10 +247,10 @@ print([name for name in ("polars", "matplotlib", "pydantic", "typer", "optax", "
 @pytest.mark.skipif(jax.default_backend() != "gpu", reason="needs a GPU")
 @pytest.mark.parametrize("algorithm", ["qpso", "li_qpso", "eigen_qpso"])
 def test_a_gpu_follows_the_cpu_and_repeats_its_bits(algorithm):
-    options = {"algorithm": algorithm, "iterations": 5, "runs": 64, "polish": False}
+    options = {"algorithm": algorithm, "iterations": 37, "runs": 64, "polish": False}  # two waits, and some more
     cpu, gpu, again = (jqpso.minimize(bowl, BOUNDS, device=device, **options) for device in ("cpu", "gpu", "gpu"))
     np.testing.assert_array_equal(gpu.x, again.x)
-    assert np.median(gpu.fun) == pytest.approx(np.median(cpu.fun), rel=0.05)
+    assert np.isclose(gpu.fun, cpu.fun, rtol=1e-3).mean() > 0.5 and (gpu.nit == 37).all()
 
 
 @pytest.mark.parametrize("runs", [None, 8])

@@ -57,7 +57,14 @@ def swept(monkeypatch, layout, content):
 
 GRIDS = {name: {"algorithm": name, "function": "rastrigin", "upper": [4, 5, 6]} for name in BUILDERS} | {
     "a user's parts": {"algorithm": variant, "power": [0.5, 1, 2]},
-    "a user's objective": {"function": waves, "args": {"k": [1.0, 2.0]}, "lower": -3, "upper": 3, "targets": True},
+    "a user's objective": {
+        "function": waves,
+        "args": {"k": [1.0, 2.0]},
+        "lower": -3,
+        "upper": 3,
+        "targets": True,
+        "optimum": -9,
+    },
     "noise and instances": {"function": "noisy_quartic", "shift": 0.2, "instance": [1, 2], "order": 3},
 }
 
@@ -67,6 +74,12 @@ def test_a_run_has_the_same_bits_in_a_stack_of_tiles_that_share_their_draws(monk
     content = spec(runs=5, **grid)
     apart, together = (swept(monkeypatch, layout, content) for layout in (Layout(32), Layout(32, 32, 3)))
     assert_frame_equal(apart, together, check_exact=True)
+
+
+@pytest.mark.parametrize(("dtype", "dim"), [("float32", 6), ("float64", 1), ("float64", 33)])
+def test_that_holds_in_other_sizes_and_precisions(monkeypatch, dtype, dim):
+    content = spec(dim=dim, alpha_end=[0.4, 0.5]) | {"dtype": dtype}
+    assert_frame_equal(*(swept(monkeypatch, Layout(32, n), content) for n in (1, 32)), check_exact=True)
 
 
 @pytest.mark.parametrize("grid", ["qpso", "a user's parts"])
