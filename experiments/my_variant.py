@@ -1,7 +1,5 @@
 """A variant to copy and change. `my_study.toml` sets it against the baselines."""
 
-import jax.numpy as jnp
-
 import jqpso
 from jqpso import parts
 
@@ -12,9 +10,8 @@ class Difference(parts.Attractor):
     pull: float  # a number, so that any list of them shares one compilation
 
     def attract(self, usual, block, guide, state, random):
-        # Arrays are [particle, dim, *batch]: many runs move at once, and their axes come last.
-        a, b = (parts.take(state.personal_best, other) for other in random.others(2))
-        return usual + jnp.expand_dims(self.pull, (0, 1)) * (a - b)
+        a, b = (state.personal_best[other] for other in random.others(2))
+        return usual + self.pull * (a - b)
 
 
 def my_variant(pull=0.5, alpha_start=0.6, alpha_end=0.2, **options):

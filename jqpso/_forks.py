@@ -1,12 +1,9 @@
 """Refuses to compute in a process that was forked after JAX had started, where JAX has lost its threads."""
 
 import os
-import sys
 import threading
 
-
-def _jax_has_started() -> bool:
-    return bool(getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None))
+from jqpso._jax.backends import has_started
 
 
 def _has_only_pythons_threads() -> bool:
@@ -15,10 +12,10 @@ def _has_only_pythons_threads() -> bool:
 
 def _after_a_fork() -> None:
     global _is_forked
-    _is_forked = _jax_has_started()
+    _is_forked = has_started()
 
 
-_is_forked = _jax_has_started() and _has_only_pythons_threads()  # where the fork came before jqpso was imported
+_is_forked = has_started() and _has_only_pythons_threads()  # where the fork came before jqpso was imported
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_a_fork)
 

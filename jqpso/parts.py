@@ -13,10 +13,11 @@ from jqpso._algorithms.linear import LinearInterpolation
 from jqpso._algorithms.mutation import CauchyMutation
 from jqpso._algorithms.quadratic import QuadraticInterpolation
 from jqpso._algorithms.random_weight import RandomWeights, RankedWeights
-from jqpso._core.algorithm import Attractor, Follow, Guide, Jump, Move, Proposal, Sizing, Steer, Trial
+from jqpso._core.algorithm import Attractor, Follow, Guide, Initializer, Jump, Move, Proposal, Sizing, Steer, Trial
 from jqpso._core.node import static
 from jqpso._core.numerics.arrays import take
 from jqpso._core.numerics.random import Random
+from jqpso._core.region import Region
 from jqpso._core.restart import Restart
 from jqpso._core.state import Block
 
@@ -32,6 +33,7 @@ __all__ = [
     "Eigenbasis",
     "Follow",
     "Guide",
+    "Initializer",
     "Jump",
     "LinearInterpolation",
     "Move",
@@ -41,6 +43,7 @@ __all__ = [
     "RandomWeights",
     "RankedWeights",
     "Recombination",
+    "Region",
     "Restart",
     "Sizing",
     "Steer",

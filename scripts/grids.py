@@ -23,7 +23,7 @@ from jqpso._algorithms.registry import BUILDERS
 
 class GaussianJump(jqpso.parts.Jump):
     def jump(self, usual, block, guide, state, random):
-        return jnp.log(1 / jnp.abs(random.normal(*usual.shape[:2])))
+        return jnp.log(1 / jnp.abs(random.normal(*usual.shape)))
 
 
 def gaussian_qpso(**options) -> jqpso.Algorithm:

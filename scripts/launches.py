@@ -25,10 +25,11 @@ from jax.experimental import topologies
 
 import jqpso
 from jqpso._algorithms.registry import BUILDERS
-from jqpso._engine.compiler import compiler_options, wanted_options
+from jqpso._core.algorithm import Search
 from jqpso._engine.devices import Hardware
 from jqpso._engine.job import begin
 from jqpso._engine.schedule import ITERATIONS_A_WAIT, advance
+from jqpso._jax.xla import compiler_options, wanted_options
 from jqpso._sweep.plan import Plan
 from jqpso._sweep.spec.expand import read_spec
 
@@ -146,7 +147,7 @@ def ours(algorithm: jqpso.Algorithm) -> np.ndarray:
         return jqpso.minimize(jqpso.functions.rastrigin, bounds, algorithm=algorithm, seed=key, **options).fun
 
     blocks = 1 if algorithm.order == "synchronous" else -(-SWARM_SIZE // algorithm.block_size(SWARM_SIZE))
-    return count(compiled(solve, np.uint32(0))[0], 3 if algorithm.has_searches else blocks) / ITERATIONS_A_WAIT
+    return count(compiled(solve, np.uint32(0))[0], 3 if algorithm.has(Search) else blocks) / ITERATIONS_A_WAIT
 
 
 def evosax() -> np.ndarray:

@@ -32,8 +32,7 @@ class OtherJumps(jqpso.parts.Jump):
 
     def jump(self, usual, block, guide, state, random):
         draws = random.uniform(len(usual), COPIES, usual.shape[1])
-        chosen = jnp.arange(COPIES).reshape((1, COPIES) + (1,) * (usual.ndim - 1)) == self.copy
-        return -jnp.log(jnp.where(chosen, draws, 0).sum(1))
+        return -jnp.log(draws[:, self.copy.astype(int)])
 
 
 def qpso(copy: int = 0) -> jqpso.Algorithm:

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import jax.numpy as jnp
 
-import jqpso
+from jqpso._algorithms.registry import BUILDERS
 from jqpso._engine import compiler
 
 ROOT = Path(__file__).parents[1]
-ALGORITHMS = [name for name in jqpso.__all__ if "pso" in name]
 BASELINES = ["random_search", "de", "lshade", "cma_es"]
+ALGORITHMS = sorted(BUILDERS.keys() - BASELINES)  # with those, all that are registered
 COMMAND = [sys.executable, "-m", "jqpso"]
 
 

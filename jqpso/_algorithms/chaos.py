@@ -15,7 +15,7 @@ from jqpso._checks import count, resolve
 from jqpso._core.algorithm import Algorithm, Follow, Proposal
 from jqpso._core.box import Box
 from jqpso._core.node import check_number, static
-from jqpso._core.numerics.arrays import choose, materialise, numbered
+from jqpso._core.numerics.arrays import choose, materialise
 from jqpso._core.numerics.random import Random
 from jqpso._core.state import Block
 from jqpso._core.types import Numeric
@@ -36,16 +36,15 @@ class ChaoticOffsets(Follow):
         vars(self).update(offsets=count("offsets", self.offsets, most=100), offset_sign=sign)
 
     def propose(self, block: Block, box: Box, random: Random) -> Proposal:
-        n, dim = block.position.shape[:2]
-        wanted = random.uniform(n, 1) < jnp.expand_dims(self.p_chaos, (0, 1))
+        n, dim = block.position.shape
+        wanted = random.uniform(n, 1) < self.p_chaos
         r = sequence = materialise(random.uniform(n, 1, dim))
         for h in range(1, self.offsets):
             r = 4 * r * (1 - r)
-            sequence = jnp.where(numbered(self.offsets, r.ndim - 2)[None] == h, r, sequence)
+            sequence = jnp.where(jnp.arange(self.offsets)[:, None] == h, r, sequence)
         if self.offset_sign == "both":
             sequence = 2 * sequence - 1
-        scale = jnp.expand_dims(self.offset_scale, 0) * box.width
-        return Proposal(block.position[:, None] + scale[None, None] * sequence, wanted)
+        return Proposal(block.position[:, None] + self.offset_scale * box.width * sequence, wanted)
 
     def accept(self, block: Block, points: Array, values: Array) -> Block:
         for h in range(self.offsets):
@@ -68,14 +67,12 @@ class CoordinateMutation(Follow):
         )
 
     def propose(self, block: Block, box: Box, random: Random) -> Proposal:
-        n, dim = block.position.shape[:2]
+        n, dim = block.position.shape
         draws = random.coordinates(n, 1)
         coordinate, fraction = materialise((jnp.floor(draws.u * dim).astype(jnp.int32), draws.spare))
-        chosen = numbered(dim, box.lower.ndim - 1)[None] == jnp.minimum(coordinate, dim - 1)
-        redrawn = fraction * box.width[None] + (box.lower[None] if self.mutant_range == "box" else 0)
-        return Proposal(
-            choose(chosen, redrawn, block.position)[:, None], draws.phi < jnp.expand_dims(self.p_mutation, (0, 1))
-        )
+        chosen = jnp.arange(dim) == jnp.minimum(coordinate, dim - 1)
+        redrawn = fraction * box.width + (box.lower if self.mutant_range == "box" else 0)
+        return Proposal(choose(chosen, redrawn, block.position)[:, None], draws.phi < self.p_mutation)
 
     def accept(self, block: Block, points: Array, values: Array) -> Block:
         if self.mutant == "competes":

@@ -13,7 +13,6 @@ from jqpso._checks import resolve
 from jqpso._core.algorithm import Algorithm, Guide, Steer
 from jqpso._core.box import Box
 from jqpso._core.node import check_number, static
-from jqpso._core.numerics.arrays import numbered
 from jqpso._core.numerics.random import Random
 from jqpso._core.state import State, diversity
 from jqpso._core.types import Numeric
@@ -30,10 +29,10 @@ class DiversityControl(Steer):
         vars(self).update(redraw=resolve("redraw", self.redraw, ("coordinate", "all")))
 
     def steer(self, guide: Guide, state: State, box: Box, random: Random) -> Guide:
-        redrawn = (diversity(state, box.width) < self.d_low)[None]
+        redrawn = diversity(state, box.width) < self.d_low
         fresh = box.at(random.uniform(state.dim))
         if self.redraw == "coordinate":
-            redrawn &= numbered(state.dim, state.best_fun.ndim) == random.integers(state.dim, 1)
+            redrawn &= jnp.arange(state.dim) == random.integers(state.dim)
         return guide.replace(centre=jnp.where(redrawn, fresh, guide.centre))
 
 

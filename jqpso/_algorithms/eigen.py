@@ -1,6 +1,6 @@
 """QPSO for rotated and ill-conditioned problems: this library's own variant."""
 
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -8,7 +8,7 @@ from jax import Array, lax
 from jqpso._algorithms.quantum import qpso, variant
 from jqpso._algorithms.registry import named
 from jqpso._checks import count
-from jqpso._core.algorithm import Algorithm, Guide, Proposal, Steer, Trial
+from jqpso._core.algorithm import DEFAULT_SWARM_SIZE, Algorithm, Guide, Proposal, Steer, Trial
 from jqpso._core.box import Box
 from jqpso._core.node import check_number, static
 from jqpso._core.numerics.arrays import choose, lowest, materialise, numbered, total
@@ -20,6 +20,19 @@ from jqpso._core.state import State
 from jqpso._core.types import Numeric, PyTree
 
 _HIGHEST = lax.Precision.HIGHEST
+_VARIABLES_PER_SKIP = (
+    8  # the axes are renewed less often as variables grow, which spreads their dim³ over dim iterations
+)
+# A jump is damped above this many variables, and to this share at most: both were tuned on BBOB.
+_UNDAMPED, _MOST_DAMPED = 20, 0.82
+_SHORTEST_PROBE = 1e-8  # of the longest: about where a smooth function's values stop changing in float64
+
+
+class Axes(NamedTuple):
+    """The running covariance `[dim, dim]` of the personal bests, and its eigenvectors as columns."""
+
+    covariance: Array
+    axes: Array
 
 
 def _offsets(state: State) -> Array:
@@ -36,6 +49,8 @@ class Eigenbasis(Steer):
         rate: The weight of each iteration in the running covariance, for 40 particles; more for more.
     """
 
+    takes_batches: ClassVar[bool] = True
+
     rate: Numeric = 0.1
 
     def __post_init__(self) -> None:
@@ -46,10 +61,7 @@ class Eigenbasis(Steer):
             return None
         index = numbered(state.dim, state.best_fun.ndim)
         identity = jnp.broadcast_to(index[:, None] == index[None], (state.dim, *state.best_x.shape))
-        return {
-            "covariance": jnp.zeros(identity.shape, state.best_x.dtype),
-            "axes": identity.astype(state.best_x.dtype),
-        }
+        return Axes(jnp.zeros(identity.shape, state.best_x.dtype), identity.astype(state.best_x.dtype))
 
     def steer(self, guide: Guide, state: State, box: Box, random: Random) -> Guide:
         if guide.memory is None:
@@ -59,8 +71,8 @@ class Eigenbasis(Steer):
         z /= jnp.maximum(jnp.abs(z).max((0, 1), keepdims=True), jnp.finfo(z.dtype).tiny)  # or its square may underflow
         shape = jnp.einsum("mi...,mj...->ij...", z, z, precision=_HIGHEST)
         shape /= jnp.maximum(jnp.trace(shape), 1)[None, None]
-        rate = jnp.minimum(self.rate * state.swarm_size.astype(z.dtype) / 40, 1)[None, None]
-        covariance = (1 - rate) * guide.memory["covariance"] + rate * shape
+        rate = jnp.minimum(self.rate * state.swarm_size.astype(z.dtype) / DEFAULT_SWARM_SIZE, 1)[None, None]
+        covariance = (1 - rate) * guide.memory.covariance + rate * shape
 
         def principal_axes() -> Array:
             axes = swarm_by_swarm(lambda matrix: jnp.linalg.eigh(matrix)[1], covariance)
@@ -68,10 +80,10 @@ class Eigenbasis(Steer):
             slant = jnp.sqrt(numbered(state.dim, axes.ndim - 1).astype(z.dtype) + 2)
             return jnp.where(total(slant * axes, 0)[None] < 0, -axes, axes)
 
-        due = (state.iteration - 1) % (1 + state.dim // 8) == 0  # which spreads the dim³ over dim iterations
-        axes = lax.cond(due, principal_axes, lambda: guide.memory["axes"])
+        due = (state.iteration - 1) % (1 + state.dim // _VARIABLES_PER_SKIP) == 0
+        axes = lax.cond(due, principal_axes, lambda: guide.memory.axes)
         frame = (axes.swapaxes(0, 1) / width[None], axes * box.width[:, None])
-        return guide.replace(frame=frame, memory={"covariance": covariance, "axes": axes})
+        return guide.replace(frame=frame, memory=Axes(covariance, axes))
 
 
 class DimensionDamping(Steer):
@@ -81,7 +93,8 @@ class DimensionDamping(Steer):
     """
 
     def steer(self, guide: Guide, state: State, box: Box, random: Random) -> Guide:
-        return guide.replace(coefficient=guide.coefficient * (0.82 + 0.18 * min(1, 20 / state.dim) ** 2))
+        damping = _MOST_DAMPED + round(1 - _MOST_DAMPED, 2) * min(1, _UNDAMPED / state.dim) ** 2
+        return guide.replace(coefficient=guide.coefficient * damping)
 
 
 class Recombination(Trial):
@@ -95,6 +108,8 @@ class Recombination(Trial):
         recombinations: The points of an iteration; no more than the swarm has particles.
         spread: Their standard deviation, over that of the personal bests.
     """
+
+    takes_batches: ClassVar[bool] = True
 
     recombinations: int = static(default=40)
     spread: Numeric = 1.25
@@ -143,11 +158,11 @@ class CoordinateProbes(Trial):
 
     def propose(self, state: State, box: Box, random: Random) -> Proposal:
         best = state.with_best(state.global_best, state.global_best_fun).best_x
-        chosen = numbered(state.dim, state.best_fun.ndim)[None] == random.integers(state.dim, self.probes, 1)
+        chosen = jnp.arange(state.dim) == random.integers(state.dim, self.probes, 1)
         draws = random.coordinates(self.probes, 1)
-        step = jnp.where(draws.negative, -0.5, 0.5).astype(best.dtype) * 1e-8 ** (draws.phi**3)
+        step = jnp.where(draws.negative, -0.5, 0.5).astype(best.dtype) * _SHORTEST_PROBE ** (draws.phi**3)
         chosen, step = materialise((chosen, step))
-        return Proposal(best[None] + jnp.where(chosen, step * box.width[None], 0))
+        return Proposal(best + jnp.where(chosen, step * box.width, 0))
 
     def accept(self, state: State, points: Array, values: Array) -> State:
         return state.with_best(*lowest(points, values))

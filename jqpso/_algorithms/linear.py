@@ -4,7 +4,7 @@ Jiang and Yang, "An Improved Quantum-behaved Particle Swarm Optimization Algorit
 Interpolation".
 """
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -23,6 +23,8 @@ from jqpso._core.types import Numeric
 
 class LinearInterpolation(Trial):
     """Fit a plane through dim + 1 personal bests, and try a step downhill (eqs. 7 to 9). See `li_qpso`."""
+
+    takes_batches: ClassVar[bool] = True
 
     radius_floor: Numeric = 1e-3
 

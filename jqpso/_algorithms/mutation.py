@@ -41,9 +41,9 @@ class CauchyMutation(Steer):
         vars(self).update(target=resolve("target", self.target, ("global_best", "mean_best")))
 
     def steer(self, guide: Guide, state: State, box: Box, random: Random) -> Guide:
-        mutated = random.uniform(state.dim) < jnp.expand_dims(self.p_mutation, 0)
+        mutated = random.uniform(state.dim) < self.p_mutation
         scale = self.mutation_scale * self.cooling**guide.progress
-        noise = jnp.where(mutated, scale[None] * box.width * random.cauchy(state.dim), 0)
+        noise = jnp.where(mutated, scale * box.width * random.cauchy(state.dim), 0)
         if self.target == "mean_best":
             return guide.replace(centre=guide.centre + noise)
         return guide.replace(offset=noise if guide.offset is None else guide.offset + noise)

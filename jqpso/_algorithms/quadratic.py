@@ -41,15 +41,13 @@ class QuadraticInterpolation(Trial):
     def propose(self, state: State, box: Box, random: Random) -> Proposal:
         points, funs = getattr(state, self.interpolate), getattr(state, f"{self.interpolate}_fun")
         # Three different particles: each draw skips over those already taken.
-        i = funs.argmin(0).astype(jnp.int32)
+        i = funs.argmin().astype(jnp.int32)
         j = random.integers(state.swarm_size - 1)
         j += j >= i
         k = random.integers(state.swarm_size - 2)
         k += k >= jnp.minimum(i, j)
         k += k >= jnp.maximum(i, j)
-        (a, fa), (b, fb), (c, fc) = materialise(
-            [(pick(points, n), pick(funs, n)[None]) for n in materialise((i, j, k))]
-        )
+        (a, fa), (b, fb), (c, fc) = materialise([(pick(points, n), pick(funs, n)) for n in materialise((i, j, k))])
         # Eq. 6, measured from a: as printed, it loses its digits far from the origin.
         p, q = (b - a) * (fa - fc), (c - a) * (fa - fb)
         vertex = a + 0.5 * ((b - a) * p - (c - a) * q) / (p - q)

@@ -40,9 +40,7 @@ class RankedWeights(Steer):
         # sorting is needed: a particle's weight is the sum of the draws of those that rank no higher.
         gaps = log_inverse(random.coordinates(len(state.position)).u)
         funs = state.personal_best_fun
-        weights = sum_up_to(
-            jnp.where(jnp.expand_dims(self.favour_best, 0) > 0, -funs, funs), jnp.where(state.active, gaps, 0)
-        )
+        weights = sum_up_to(jnp.where(self.favour_best > 0, -funs, funs), jnp.where(state.active, gaps, 0))
         return guide.replace(centre=state.mean(state.personal_best, weights))
 
 

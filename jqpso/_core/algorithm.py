@@ -8,7 +8,6 @@ from jax import Array
 
 from jqpso._checks import count, resolve
 from jqpso._core.box import BOUNDARIES, Box
-from jqpso._core.ends import End
 from jqpso._core.node import Node, static
 from jqpso._core.numerics.arrays import choose, numbered
 from jqpso._core.numerics.matrices import transform
@@ -26,13 +25,13 @@ class Guide(Node):
     """What steers every move of one iteration.
 
     Attributes:
-        centre: `[dim, *batch]` The mean best, from which the length of a jump is measured.
-        coefficient: `[*batch]` This iteration's α, or a classical swarm's inertia.
-        progress: `[*batch]` The share of the run that is done, from 0 to 1.
-        offset: `[dim, *batch]` Added to the global best where it attracts particles, or None.
-        frame: Two matrices `[dim, dim, *batch]`, into and out of the coordinates in which the moves are
+        centre: `[dim]` The mean best, from which the length of a jump is measured.
+        coefficient: This iteration's α, or a classical swarm's inertia.
+        progress: The share of the run that is done, from 0 to 1.
+        offset: `[dim]` Added to the global best where it attracts particles, or None.
+        frame: Two matrices `[dim, dim]`, into and out of the coordinates in which the moves are
             drawn, or None for the problem's own.
-        memory: What the part that is being asked kept from the last iteration.
+        memory: The memory of the part that is being asked. A `Steer` may replace it.
     """
 
     centre: Array
@@ -43,11 +42,11 @@ class Guide(Node):
     memory: PyTree = None
 
     def leader(self, state: State) -> Array:
-        """`[dim, *batch]` The point that attracts all particles: the global best, with its offset."""
+        """`[dim]` The point that attracts all particles: the global best, with its offset."""
         return state.global_best if self.offset is None else state.global_best + self.offset
 
     def into(self, vectors: Array) -> Array:
-        """Express `vectors [n, dim, *batch]` in the frame."""
+        """Express `vectors [n, dim]` in the frame."""
         return vectors if self.frame is None else transform(self.frame[0], vectors)
 
     def back(self, vectors: Array) -> Array:
@@ -59,8 +58,8 @@ class Proposal(NamedTuple):
     """Points that a part wants evaluated.
 
     Attributes:
-        points: `[k, dim, *batch]` from a `Trial`; `[n, k, dim, *batch]` from a `Follow`.
-        wanted: `[k, *batch]` or `[n, k, *batch]`. A point that is not wanted costs no evaluation, and
+        points: `[k, dim]` from a `Trial`; `[n, k, dim]` from a `Follow`.
+        wanted: `[k]` or `[n, k]`. A point that is not wanted costs no evaluation, and
             gets an infinite value.
     """
 
@@ -85,7 +84,15 @@ class Sizing(NamedTuple):
 
 
 class Part(Node):
-    """The base of all parts. Annotated fields are numbers that `vmap` can map over, unless `static`."""
+    """The base of all parts. Annotated fields are numbers that `vmap` can map over, unless `static`.
+
+    A part is written for one swarm: points are `[particle, dim]`, values `[particle]`, and its numbers are scalars.
+    In each of its methods, `self.memory` is what it has kept so far.
+    """
+
+    # A few built-in parts are faster when they see a whole tile, on one more axis at the end of every array. A subclass
+    # does not inherit this.
+    takes_batches: ClassVar[bool] = False
 
     @property
     def reads_position_fun(self) -> bool:
@@ -96,7 +103,7 @@ class Part(Node):
         """Raise a ValueError if the part cannot work at these sizes."""
 
     def init(self, state: State, box: Box) -> PyTree:
-        """Return the part's first memory: None, or a dict of arrays with the batch axes last."""
+        """Return the part's first memory: None, or any pytree of arrays."""
         return None
 
     def prepare(self, state: State, memory: PyTree, region: Region, random: Random) -> tuple[State, PyTree]:
@@ -106,6 +113,17 @@ class Part(Node):
     def sizing(self, dim: int) -> "Sizing | None":
         """Return how the part sizes the swarm, if it does."""
         return None
+
+
+class Initializer(Part):
+    """A part that chooses where the swarm starts."""
+
+    def initialize(self, usual: Array, box: Box, random: Random) -> Array:
+        """Return at least as many points as `usual [particle, dim]`, which is uniform in the start range `box`.
+
+        All are evaluated and counted, and the best make the swarm.
+        """
+        raise NotImplementedError
 
 
 class Steer(Part):
@@ -124,7 +142,7 @@ class Follow(Part):
         raise NotImplementedError
 
     def accept(self, block: Block, points: Array, values: Array) -> Block:
-        """Take in the values `[n, k, *batch]`. By default the points compete for the personal bests."""
+        """Take in the values `[n, k]`. By default the points compete for the personal bests."""
         for k in range(points.shape[1]):
             block = block.offer(points[:, k], values[:, k])
         return block
@@ -138,7 +156,7 @@ class Trial(Part):
         raise NotImplementedError
 
     def accept(self, state: State, points: Array, values: Array) -> State:
-        """Take in the values `[k, *batch]`. By default each point replaces the worst personal best, if better."""
+        """Take in the values `[k]`. By default each point replaces the worst personal best, if better."""
         for point, value in zip(points, values, strict=True):
             funs = jnp.where(state.active, state.personal_best_fun, -jnp.inf)
             worst = numbered(len(funs), value.ndim) == funs.argmax(0)[None]
@@ -160,15 +178,40 @@ class Search(Part):
     rounds: ClassVar[int] = 1
 
     def is_due(self, memory: PyTree, state: State) -> Array:
-        """`[*batch]` Whether it wants another round now."""
+        """Whether it wants another round now."""
         return jnp.ones(state.best_fun.shape, bool)
 
     def propose(self, memory: PyTree, state: State, region: Region, random: Random) -> Proposal:
         """Return `k` points, of which one at least is wanted. The loop clips them to the box."""
         raise NotImplementedError
 
-    def accept(self, memory: PyTree, state: State, values: Array, region: Region, random: Random) -> tuple[PyTree, End]:
-        """Take in the values `[k, *batch]`. The other arguments, and the draws, are those that `propose` had."""
+    def accept(
+        self, memory: PyTree, state: State, values: Array, region: Region, random: Random
+    ) -> tuple[PyTree, PyTree]:
+        """Take in the values `[k]`, and return the memory and a report for any `Convergence` part.
+
+        The other arguments, and the draws, are those that `propose` had.
+        """
+        raise NotImplementedError
+
+
+class Convergence(Part):
+    """A part that watches a run, and says when it has converged. Each `after` method returns its memory."""
+
+    def after_round(self, memory: PyTree, report: PyTree, was_due: Array) -> PyTree:
+        """Take in what a `Search` has reported."""
+        return memory
+
+    def after_trial(self, memory: PyTree, state: State, points: Array, values: Array, region: Region) -> PyTree:
+        """Take in a `Trial`'s points, before the state does."""
+        return memory
+
+    def after_iteration(self, memory: PyTree, state: State) -> PyTree:
+        """Look at the swarm, which still has its bests if it is about to restart."""
+        return memory
+
+    def has_converged(self, memory: PyTree, state: State) -> Array:
+        """Whether the run may stop."""
         raise NotImplementedError
 
 
@@ -176,7 +219,7 @@ class Attractor(Part):
     """A part that changes the point about which a particle jumps."""
 
     def attract(self, usual: Array, block: Block, guide: Guide, state: State, random: Random) -> Array:
-        """Return the attractors `[n, dim, *batch]`. `usual` is φ · personal best + (1 − φ) · global best."""
+        """Return the attractors `[n, dim]`. `usual` is φ · personal best + (1 − φ) · global best."""
         raise NotImplementedError
 
 
@@ -184,7 +227,7 @@ class Jump(Part):
     """A part that changes the distribution of the jump."""
 
     def jump(self, usual: Array, block: Block, guide: Guide, state: State, random: Random) -> Array:
-        """Return `[n, dim, *batch]` to take the place of `usual`, which is ln(1/u). It gets a random sign."""
+        """Return `[n, dim]` to take the place of `usual`, which is ln(1/u). It gets a random sign."""
         raise NotImplementedError
 
 
@@ -193,8 +236,8 @@ class Move(Part):
 
     has_velocity: ClassVar[bool] = False
 
-    def move(self, block: Block, guide: Guide, state: State, box: Box, random: Random) -> Block:
-        """Return the block at its new positions. The loop applies the boundary rule."""
+    def move(self, block: Block, guide: Guide, state: State, box: Box, random: Random) -> Block | tuple[Block, PyTree]:
+        """Return the block at its new positions, or that and a new memory. The loop applies the boundary rule."""
         raise NotImplementedError
 
     def select(self, block: Block) -> Block:
@@ -237,9 +280,12 @@ class Algorithm(Node):
 
     def __post_init__(self) -> None:
         for part in self.parts:
-            if not isinstance(part, Steer | Attractor | Jump | Move | Follow | Trial | Search):
+            if not isinstance(
+                part, Initializer | Steer | Attractor | Jump | Move | Follow | Trial | Search | Convergence
+            ):
                 raise TypeError(
-                    f"Each of parts must be an instance of Steer, Attractor, Jump, Move, Follow or Trial, not {part!r}."
+                    "Each of parts must be an instance of Steer, Attractor, Jump, Move, Follow, Trial or Initializer, "
+                    f"not {part!r}."
                 )
         moves = sum(isinstance(part, Move) for part in self.parts)
         if moves > 1:
@@ -256,10 +302,9 @@ class Algorithm(Node):
         """Whether its particles have a velocity."""
         return next((part for part in self.parts if isinstance(part, Move)), self.move).has_velocity
 
-    @property
-    def has_searches(self) -> bool:
-        """Whether any of its parts is a `Search`."""
-        return any(isinstance(part, Search) for part in self.parts)
+    def has(self, kind: type[Part]) -> bool:
+        """Whether any of its parts is of a kind."""
+        return any(isinstance(part, kind) for part in self.parts)
 
     def sizing(self, dim: int = 1) -> Sizing:
         """How the swarm is sized: as the first part with a say has it. Without `dim`, `growth` alone holds."""

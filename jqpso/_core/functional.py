@@ -1,11 +1,13 @@
 """The functional API: `init`, `step` and `run`."""
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jqpso._checks import count
 from jqpso._core.algorithm import Algorithm
-from jqpso._core.loop import Start, first_state, next_state, stages_of, unfinished
+from jqpso._core.loop import Start, first_memories, first_state, next_state, stages_of, unfinished
+from jqpso._core.memory import shaped_like
 from jqpso._core.node import is_traced
 from jqpso._core.numerics.random import key_of
 from jqpso._core.problem import Problem
@@ -121,7 +123,11 @@ def _step(algorithm: Algorithm, problem: Problem, state: State) -> State:
     size, dim = len(state.position), problem.box.dim
     chex.assert_shape([state.position, state.personal_best], (size, dim))
     chex.assert_shape([state.personal_best_fun, state.global_best, state.key], [(size,), (dim,), (2,)])
-    return next_state(stages_of(algorithm, problem, len(state.position), (), state.best_x.dtype), problem, state)
+    stages = stages_of(algorithm, problem, size, (), state.best_x.dtype)
+    memory = map(shaped_like, state.memory, jax.eval_shape(first_memories, stages, state))
+    new = next_state(stages, problem, state.replace(memory=tuple(memory)))
+    # The memories go back in the form in which they came, so that a loaded state can be the carry of a loop.
+    return new.replace(memory=tuple(map(shaped_like, new.memory, state.memory)))
 
 
 @jit

@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqpso._core.algorithm import Algorithm, Follow, Proposal, Search, Trial
-from jqpso._core.ends import Ends
+from jqpso._core.algorithm import Algorithm, Follow, Initializer, Part, Proposal, Search, Trial
 from jqpso._core.hits import Hits
 from jqpso._core.node import Node, static
 from jqpso._core.numerics.arrays import materialise, numbered
@@ -16,9 +15,10 @@ from jqpso._core.numerics.random import Random
 from jqpso._core.problem import Problem
 from jqpso._core.stages import MOVE, START, Cursor, Stages, part_stages
 from jqpso._core.state import State
-from jqpso._core.types import ArrayLike, DType, Numeric
+from jqpso._core.types import ArrayLike, DType, Numeric, PyTree
 
 Step = Callable[[Cursor], Cursor]
+MoveBlock = Callable[[Stages, Cursor], Cursor]
 
 
 class Start(Node):
@@ -72,8 +72,8 @@ def stages_of(algorithm: Algorithm, problem: Problem, capacity: int, batch: tupl
         leaf = jnp.asarray(leaf, dtype)
         return leaf.reshape(leaf.shape + (1,) * (1 + len(batch) - leaf.ndim))
 
-    box, init_box, grain = jax.tree.map(bound, (problem.box, problem.init_box, problem.fun.rounded()))
-    return Stages(jax.tree.map(number, algorithm), box, init_box, grain, algorithm.block_size(capacity))
+    box, init_box, integers = jax.tree.map(bound, (problem.box, problem.init_box, problem.fun.rounded()))
+    return Stages(jax.tree.map(number, algorithm), box, init_box, integers, capacity)
 
 
 def scatter(stages: Stages, start: Start) -> State:
@@ -81,11 +81,7 @@ def scatter(stages: Stages, start: Start) -> State:
     batch, dtype, box = start.key.shape[1:], stages.box.lower.dtype, stages.init_box
     iteration = jnp.int32(0)
     position = box.clip(box.at(Random(start.key, iteration, START, dtype).uniform(start.capacity, box.dim)))
-    if start.x0 is not None:
-        x0 = jnp.asarray(start.x0, dtype)
-        given = jnp.pad(x0, ((0, start.capacity - len(x0)), (0, 0))).reshape(position.shape[:2] + (1,) * len(batch))
-        position = stages.box.clip(jnp.where(numbered(start.capacity, 1 + len(batch)) < len(x0), given, position))
-    position = materialise(position)
+    position = _with_x0(stages, start, position)
     unknown, counter = jnp.full(batch, jnp.inf, dtype), jnp.zeros(batch, int)
     state = State(
         best_x=position[0],
@@ -109,10 +105,39 @@ def scatter(stages: Stages, start: Start) -> State:
     if start.levels is not None:
         levels = jnp.asarray(start.levels, dtype)
         state = state.replace(hits=Hits(levels, jnp.zeros(levels.shape, counter.dtype), jnp.zeros_like(levels)))
-    if stages.algorithm.has_searches:
-        state = state.replace(ends=Ends(unknown, *[jnp.zeros_like(unknown)] * 2))
+    if stages.algorithm.has(Initializer):
+        position = _with_x0(stages, start, _initialized(stages, state))
+        state = state.replace(position=position, personal_best=position[: start.capacity])
     restart = stages.algorithm.restart
     return state if restart is None else state.replace(restart=restart.init(state))
+
+
+def _with_x0(stages: Stages, start: Start, position: Array) -> Array:
+    """Put the user's starting points in the place of the first ones."""
+    if start.x0 is None:
+        return materialise(position)
+    x0, batch_ndim = jnp.asarray(start.x0, position.dtype), position.ndim - 2
+    given = jnp.pad(x0, ((0, len(position) - len(x0)), (0, 0))).reshape(position.shape[:2] + (1,) * batch_ndim)
+    return materialise(stages.box.clip(jnp.where(numbered(len(position), 1 + batch_ndim) < len(x0), given, position)))
+
+
+def _initialized(stages: Stages, state: State) -> Array:
+    """Return the points of the `Initializer` parts, followed by those of the particles that are not in use yet."""
+    size = stages.capacity // stages.algorithm.capacity(1)
+    points, random = state.position[:size], functools.partial(stages.random, cursor=Cursor(state))
+    for stage in part_stages(stages.algorithm, Initializer):
+        points = stages.call(stage, "initialize", state, points, stages.init_box, random(stage))
+        if jnp.shape(points)[1:] != state.best_x.shape or len(points) < size:
+            shape = jnp.shape(points)[: jnp.ndim(points) - state.nfev.ndim]
+            raise ValueError(
+                f"An Initializer must return at least {size} points of {state.dim} variables, not {shape}."
+            )
+    return jnp.concatenate([stages.inside(points.astype(state.position.dtype)), state.position[size:]])
+
+
+def first_memories(stages: Stages, state: State) -> tuple[PyTree, ...]:
+    """Return what each part would start with. A memory from a checkpoint is given that form."""
+    return tuple(stages.first_memory(stage, state) for stage in part_stages(stages.algorithm, Part))
 
 
 def first_state(stages: Stages, problem: Problem, start: Start) -> State:
@@ -133,10 +158,10 @@ class Schedule:
         values = problem.fun.values(proposal.points, problem.args, stages.random(stage, cursor, noise=True))
         return self.accept(stages, stage, cursor, proposal, values)
 
-    def blocks(self, stages: Stages, move_block: Step, cursor: Cursor) -> Cursor:
+    def blocks(self, stages: Stages, move_block: MoveBlock, cursor: Cursor) -> Cursor:
         """Move one block after another."""
         blocks = stages.blocks(cursor.state)
-        return lax.while_loop(lambda cursor: cursor.index < blocks, move_block, cursor)
+        return lax.while_loop(lambda cursor: cursor.index < blocks, functools.partial(move_block, stages), cursor)
 
     def rounds(self, is_due: Callable[[Cursor], Array], one_round: Step, cursor: Cursor) -> Cursor:
         """Do the rounds of a search."""
@@ -145,14 +170,14 @@ class Schedule:
     def iteration(self, stages: Stages, problem: Problem, state: State) -> State:
         """Do one iteration."""
 
-        def move_block(cursor: Cursor) -> Cursor:
+        def move_block(stages: Stages, cursor: Cursor) -> Cursor:
             for stage in (MOVE, *part_stages(stages.algorithm, Follow)):
                 cursor = self.stage(stages, problem, stage, cursor)
             return cursor
 
         cursor = stages.begin(state)
         is_one_block = stages.block_size == len(state.position)
-        cursor = move_block(cursor) if is_one_block else self.blocks(stages, move_block, cursor)
+        cursor = move_block(stages, cursor) if is_one_block else self.blocks(stages, move_block, cursor)
         for stage in part_stages(stages.algorithm, Trial):
             cursor = self.stage(stages, problem, stage, cursor)
         for stage in part_stages(stages.algorithm, Search):

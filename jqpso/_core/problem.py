@@ -11,7 +11,7 @@ from jax import Array
 from jqpso._core.box import Box
 from jqpso._core.node import Node, is_traced, static
 from jqpso._core.numerics.random import Random
-from jqpso._core.types import ArrayLike, Function, PyTree
+from jqpso._core.types import AnyFunction, ArrayLike, PyTree
 
 
 class Objective(Node):
@@ -37,7 +37,7 @@ class Objective(Node):
 class _ByIdentity:
     """Lets a callable that cannot be hashed, such as a dataclass instance, be static."""
 
-    def __init__(self, fun: Function) -> None:
+    def __init__(self, fun: AnyFunction) -> None:
         self.fun = fun
 
     def __call__(self, *args: PyTree) -> PyTree:
@@ -70,7 +70,7 @@ def check_scalar(output: PyTree) -> Array:
     return jnp.asarray(jax.tree.leaves(output)[0]).reshape(())
 
 
-def map_points(fun: Function, points: Array, *data: Array) -> PyTree:
+def map_points(fun: AnyFunction, points: Array, *data: Array) -> PyTree:
     """Apply `fun(x, *data)` to each of `points [n, dim, *batch]`. `data` has the batch axes last too."""
     for _ in range(points.ndim - 2):
         fun = jax.vmap(fun, in_axes=-1, out_axes=-1)
@@ -82,13 +82,13 @@ def map_points(fun: Function, points: Array, *data: Array) -> PyTree:
 class Pointwise(Objective):
     """A user's function of one point."""
 
-    fun: Function = static()
+    fun: AnyFunction = static()
 
     def values(self, points: Array, args: tuple[PyTree, ...], random: Random | None) -> Array:
         return map_points(lambda x: check_scalar(self.fun(x, *args)), points).astype(points.dtype)
 
 
-def as_objective(fun: Function | Objective) -> Objective:
+def as_objective(fun: AnyFunction | Objective) -> Objective:
     """Return `fun` in the form that the loop evaluates."""
     if isinstance(fun, Objective):
         return fun
@@ -112,7 +112,7 @@ class Problem(Node):
     args: tuple[PyTree, ...]
     init_box: Box
 
-    def __init__(self, fun: Function | Objective, box: Box, args: PyTree = (), init_box: Box | None = None) -> None:
+    def __init__(self, fun: AnyFunction | Objective, box: Box, args: PyTree = (), init_box: Box | None = None) -> None:
         init_box = box if init_box is None else init_box
         for name, given in (("box", box), ("init_box", init_box)):
             if not isinstance(given, Box):

@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jqpso._core.ends import Ends
 from jqpso._core.hits import Hits
 from jqpso._core.node import Node
 from jqpso._core.numerics.arrays import choose, lowest, numbered, total
@@ -12,29 +11,31 @@ from jqpso._core.types import PyTree
 
 
 class State(Node):
-    """All that the next iteration depends on. `*batch` is empty for one swarm.
+    """All that the next iteration depends on.
+
+    The shapes are those of one swarm, which is what a part sees. In a tile, every array but the two counts of
+    iterations has one more axis at the end, for the swarms.
 
     Attributes:
-        best_x: `[dim, *batch]` The best point so far, over all restarts.
-        best_fun: `[*batch]` Its value; infinite until a finite one is seen.
-        nfev: `[*batch]` Evaluations so far.
-        iteration: Iterations done.
+        best_x: `[dim]` The best point so far, over all restarts.
+        best_fun: Its value; infinite until a finite one is seen.
+        nfev: Evaluations so far.
+        iteration: The iteration under way, from 1; between two, the iterations done.
         iterations: Iterations planned, over which schedules run.
-        max_evaluations: `[*batch]` The most that `nfev` may reach, or None.
-        position: `[particle, dim, *batch]`
-        position_fun: `[particle, *batch]` The values there, or None if no part reads them.
-        velocity: `[particle, dim, *batch]`, or None for a quantum-behaved swarm.
-        personal_best: `[particle, dim, *batch]`
-        personal_best_fun: `[particle, *batch]`
-        global_best: `[dim, *batch]` The best of the personal bests.
-        global_best_fun: `[*batch]`
-        size: `[*batch]` How many of the particles are in use, or None for all. The rest are room for a
+        max_evaluations: The most that `nfev` may reach, or None.
+        position: `[particle, dim]` Where the particles are.
+        position_fun: `[particle]` The values there, or None if no part reads them.
+        velocity: `[particle, dim]`, or None for a quantum-behaved swarm.
+        personal_best: `[particle, dim]` The best point of each particle.
+        personal_best_fun: `[particle]` The values there.
+        global_best: `[dim]` The best of the personal bests.
+        global_best_fun: Its value.
+        size: How many of the particles are in use, or None for all. The rest are room for a
             restart to grow into, or let swarms of several sizes share one compilation.
-        key: `[2, *batch]` The run's random key.
+        key: `[2]` The run's random key.
         memory: What each part keeps between iterations.
         restart: What the restart rule keeps, or None.
         hits: When the run first reached each of some values, or None.
-        ends: Where its searches have ended, or None if the algorithm has none.
     """
 
     best_x: Array
@@ -53,9 +54,8 @@ class State(Node):
     size: Array | None
     key: Array
     memory: tuple[PyTree, ...]
-    restart: dict[str, Array] | None
+    restart: PyTree
     hits: Hits | None = None
-    ends: Ends | None = None
 
     @property
     def dim(self) -> int:
@@ -64,23 +64,23 @@ class State(Node):
 
     @property
     def swarm_size(self) -> Array:
-        """`[*batch]` The number of particles in use."""
+        """The number of particles in use."""
         return jnp.full(self.best_fun.shape, len(self.position), jnp.int32) if self.size is None else self.size
 
     @property
     def active(self) -> Array:
-        """`[particle, *batch]` Which particles are in use."""
+        """`[particle]` Which particles are in use."""
         return numbered(len(self.position), self.best_fun.ndim) < self.swarm_size[None]
 
     @property
     def rank(self) -> Array:
-        """`[particle, *batch]` 0 for the best personal best, 1 for the next, and so on. Those not in use come last."""
+        """`[particle]` 0 for the best personal best, 1 for the next, and so on. Those not in use come last."""
         funs = self.personal_best_fun
         return ranks(funs if self.size is None else jnp.where(self.active, funs, jnp.inf))
 
     @property
     def progress(self) -> Array:
-        """`[*batch]` The share of the iterations or of the evaluations that is spent, whichever is more."""
+        """The share of the iterations or of the evaluations that is spent, whichever is more."""
         dtype = self.best_x.dtype
         progress = self.iteration.astype(dtype) / jnp.maximum(self.iterations, 1).astype(dtype)
         if self.max_evaluations is not None:
@@ -88,7 +88,7 @@ class State(Node):
         return jnp.broadcast_to(jnp.minimum(progress, 1), self.best_fun.shape)
 
     def mean(self, values: Array, weights: Array | None = None) -> Array:
-        """Average `values [particle, ..., *batch]` over the particles in use, by `weights [particle, *batch]`."""
+        """Average `values [particle, ...]` over the particles in use, by `weights [particle]`."""
         if weights is None and self.size is None:
             return total(values, 0) / len(values)
         weights = jnp.where(self.active, 1 if weights is None else weights, 0).astype(values.dtype)
@@ -96,7 +96,7 @@ class State(Node):
         return total(weights * values, 0) / total(weights, 0)
 
     def with_global_best(self, points: Array, values: Array) -> "State":
-        """Let the best of `points [n, dim, *batch]` become the global best, if it is better."""
+        """Let the best of `points [n, dim]` become the global best, if it is better."""
         x, fun = lowest(points, values)
         better = fun < self.global_best_fun
         return self.replace(
@@ -105,7 +105,7 @@ class State(Node):
         )
 
     def with_best(self, x: Array, fun: Array) -> "State":
-        """Let `x [dim, *batch]` become the best point so far, if it is better."""
+        """Let `x [dim]` become the best point so far, if it is better."""
         better = fun < self.best_fun
         return self.replace(best_x=choose(better[None], x, self.best_x), best_fun=jnp.where(better, fun, self.best_fun))
 
@@ -114,12 +114,12 @@ class Block(Node):
     """The particles that move together: one in the sequential order, all in the synchronous.
 
     Attributes:
-        position: `[n, dim, *batch]`
-        position_fun: `[n, *batch]` The value at `position`, once it is evaluated.
-        velocity: `[n, dim, *batch]`, or None.
-        personal_best: `[n, dim, *batch]`
-        personal_best_fun: `[n, *batch]`
-        index: `[n, *batch]` For a `Move`, the particles' numbers in the swarm.
+        position: `[n, dim]`
+        position_fun: `[n]` The value at `position`, once it is evaluated.
+        velocity: `[n, dim]`, or None.
+        personal_best: `[n, dim]`
+        personal_best_fun: `[n]`
+        index: `[n]` The particles' numbers in the swarm, from 0.
     """
 
     position: Array
@@ -130,7 +130,7 @@ class Block(Node):
     index: Array | None = None
 
     def offer(self, points: Array, values: Array) -> "Block":
-        """Let `points [n, dim, *batch]` compete for the personal bests."""
+        """Let `points [n, dim]` compete for the personal bests."""
         better = values < self.personal_best_fun
         return self.replace(
             personal_best=choose(better[:, None], points, self.personal_best),
@@ -138,7 +138,7 @@ class Block(Node):
         )
 
     def move_to(self, points: Array, values: Array, where: Array) -> "Block":
-        """Move the particles `where [n, *batch]` to `points`, which then compete for their personal bests."""
+        """Move the particles `where [n]` to `points`, which then compete for their personal bests."""
         moved = self.replace(
             position=choose(where[:, None], points, self.position),
             position_fun=jnp.where(where, values, self.position_fun),
@@ -147,7 +147,7 @@ class Block(Node):
 
 
 def diversity(state: State, width: Array) -> Array:
-    """`[*batch]` The personal bests' mean distance from their mean, over the diagonal of the box.
+    """The personal bests' mean distance from their mean, over the diagonal of the box.
 
     Eq. 10 of Long, Fu and Shi (2014).
     """

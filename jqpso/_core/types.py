@@ -14,14 +14,14 @@ if TYPE_CHECKING:
 else:  # chex takes a fifth of a second to import
     ArrayLike, Numeric, Key = jax.Array | np.ndarray, jax.Array | np.ndarray | float | int, jax.Array
 
-__all__ = ["ArrayLike", "Bounds", "DType", "Device", "Function", "Key", "Numeric", "PathLike", "PyTree"]
+__all__ = ["AnyFunction", "ArrayLike", "Bounds", "DType", "Device", "Key", "Numeric", "PathLike", "PyTree"]
 
 DType: TypeAlias = str | type[Any] | np.dtype[Any]
 PathLike: TypeAlias = str | os.PathLike[str]
 # Containers nested at will. No static type can say that, since any class may be registered as one.
 PyTree: TypeAlias = Any
 # A user's `fun(x, *args)`. Its points and its values may each take many forms.
-Function: TypeAlias = Callable[..., Any]
+AnyFunction: TypeAlias = Callable[..., Any]
 # Pairs, a `Box`, SciPy's `Bounds`, or a pytree of those.
 Bounds: TypeAlias = PyTree
 

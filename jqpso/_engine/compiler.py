@@ -4,79 +4,27 @@ import collections
 import contextlib
 import functools
 import itertools
-import os
-import re
 import threading
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from concurrent.futures import Future
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
 from jqpso._checks import cores
 from jqpso._core.types import Device, DType, PyTree
-from jqpso._engine import cache, executables
+from jqpso._engine import cache
 from jqpso._engine.devices import precision
 from jqpso._identity import Fingerprint, holds_users_code, package_state, refresh_copies
+from jqpso._jax import executables
+from jqpso._jax.xla import Calls, compiler_options, load_lapack, wanted_options
 from jqpso._threads import in_background, result_of
 
-_Options = dict[str, Any]
-
-_CPU_OPTIONS: _Options = {
-    "xla_cpu_prefer_vector_width": 512,
-    # The reduction library takes an element-wise producer along, and is twice as slow with one.
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_cpu_copy_insertion_use_region_analysis": True,  # saves a copy of the swarm in each iteration
-    # The first pass splits small loops over threads, where each core has a tile of its own to run. The
-    # second removes the barriers of `materialise` before they have had their effect.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
-}
-# XLA's older emitters compile in half the time, and their code is as fast on small arrays.
-_QUICK_CPU_OPTIONS: _Options = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
-# These put a whole loop into one CUDA graph, which removes its waits for the host. They compile, but have never run.
-_CUDA_GRAPH_OPTIONS: _Options = {
-    "xla_gpu_enable_command_buffer": "FUSION,CUBLAS,CUBLASLT,CUDNN,CUSTOM_CALL,DYNAMIC_SLICE_FUSION,CONDITIONAL,WHILE",
-    "xla_gpu_command_buffer_unroll_loops": True,
-    "xla_gpu_graph_min_graph_size": 1,
-    "xla_disable_hlo_passes": "dynamic-slice-annotator",
-}
-_BATCHED_LAPACK = re.compile(r"@lapack_\w+\(.*: \(.*tensor<(\d+x){3}")  # an operand with a third axis
-_ARCTANGENT = re.compile(r"hlo\.atan2?\b")  # of which JAX 0.10 computes wrong values in vectors of 512 bits
 _KEPT = 96  # executables, of a few megabytes each
 
 _compiling = threading.Semaphore(cores())
 # A batched LAPACK call holds one of XLA's threads while it waits for the others. If all were held, none would wake.
 _lapack_turns = threading.Semaphore(max(1, cores() // 2))
-
-
-def wanted_options(platform: str, quick: bool) -> _Options:
-    """Return the options that XLA should get for a platform."""
-    if platform == "cpu":
-        return _CPU_OPTIONS | (_QUICK_CPU_OPTIONS if quick else {})
-    return _CUDA_GRAPH_OPTIONS if platform == "gpu" and os.environ.get("JQPSO_CUDA_GRAPHS") == "1" else {}
-
-
-def compiler_options(device: Device, quick: bool) -> _Options:
-    """Return the tuning options for a device, without any that this version of XLA does not know."""
-    wanted = wanted_options(device.platform, quick)
-    return dict(_known_options(device.client.local_devices()[0], *wanted.items()) if wanted else {})
-
-
-@functools.cache
-def _known_options(device: Device, *options: tuple[str, object]) -> _Options:
-    with jax.default_device(device):
-        probe = jax.jit(lambda x: x).lower(np.float32(0))
-
-    def known(options: _Options) -> bool:
-        try:
-            probe.compile(options)
-        except jax.errors.JaxRuntimeError:
-            return False
-        return True
-
-    wanted = dict(options)
-    return wanted if known(wanted) else {name: value for name, value in wanted.items() if known({name: value})}
 
 
 class _Loaded(NamedTuple):
@@ -266,18 +214,17 @@ def _load_or_compile(
         with contextlib.suppress(Exception):
             (restored := Future[_Loaded]()).set_result(_restored(stored, request.device))
             return restored
-    text = (lowered := traced.lower()).as_text()
-    kind = ("@lapack_" in text, bool(_BATCHED_LAPACK.search(text)))
-    is_portable = "_callback" not in text and not cache.is_left_to_jax()
+    calls = Calls.of(lowered := traced.lower())
+    is_portable = not calls.python and not cache.is_left_to_jax()
     options = compiler_options(request.device, request.quick)
-    if _ARCTANGENT.search(text):
+    if calls.arctangent:
         options.pop("xla_cpu_prefer_vector_width", None)
 
     def compile_() -> _Loaded:
         with _compiling, precision(request.precision):
             others = (request._replace(static=static).trace()[0].lower() for static in otherwise)
             executable = _compile(itertools.chain([lowered], others), options)
-        loaded = _Loaded(executable, *kind, _memory_bytes(executable), None)
+        loaded = _Loaded(executable, calls.lapack, calls.batched_lapack, _memory_bytes(executable), None)
         if is_portable and (entry is not None or len(request.device.client.local_devices()) > 1):
             with contextlib.suppress(Exception):
                 loaded = loaded._replace(serialised=executables.serialised(executable, request.device))
@@ -301,7 +248,7 @@ def _memory_bytes(executable: jax.stages.Compiled) -> int:
     return sum(getattr(sizes, f"{kind}_size_in_bytes", 0) for kind in ("argument", "output", "temp"))
 
 
-def _compile(programs: Iterable[jax.stages.Lowered], options: _Options) -> jax.stages.Compiled:
+def _compile(programs: Iterable[jax.stages.Lowered], options: dict[str, Any]) -> jax.stages.Compiled:
     """Compile the first program that XLA takes."""
     for program in programs:
         with contextlib.suppress(jax.errors.JaxRuntimeError):
@@ -312,6 +259,6 @@ def _compile(programs: Iterable[jax.stages.Lowered], options: _Options) -> jax.s
 def _restored(stored: PyTree, device: Device) -> _Loaded:
     """Load a program from all but the first field of a `_Loaded`."""
     has_lapack, *_, serialised = stored
-    if has_lapack:  # JAX finds LAPACK's routines when it first lowers a call to one
-        jax.jit(jax.lax.linalg.cholesky).trace(np.eye(2, dtype=np.float32)).lower(lowering_platforms=("cpu",))
+    if has_lapack:
+        load_lapack()
     return _Loaded(executables.loaded(serialised, device), *stored)

@@ -26,18 +26,11 @@ from jax.extend import core
 
 from jqpso._core.numerics.elementary import any_log
 from jqpso._core.types import PyTree
+from jqpso._jax.jaxprs import BARRIER, bind, is_elementwise, shape_of
 
-_BARRIER = "optimization_barrier"
-_ELEMENTWISE = {
-    *("abs", "add", "and", "atan", "atan2", "bitcast_convert_type", "ceil", "clamp", "convert_element_type", "copy"),
-    *("cos", "div", "eq", "erf", "erf_inv", "erfc", "exp", "expm1", "floor", "ge", "gt", "integer_pow", "is_finite"),
-    *("le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "mulhi", "ne", "neg", "not", "or", "pow", "rem"),
-    *("round", "rsqrt", "select_n", "shift_left", "shift_right_arithmetic", "shift_right_logical", "sign", "sin"),
-    *("sqrt", "square", "sub", "tan", "tanh", "xor", _BARRIER),
-}
 _MOVES = ("broadcast_in_dim", "reshape", "slice", "squeeze", "neg", "copy")  # which round nothing
 # XLA does not join these with the operation that takes their result, as it does a product with a sum.
-_ROUNDED = ("abs", "add", "convert_element_type", "log", "select_n", "sub", _BARRIER)
+_ROUNDED = ("abs", "add", "convert_element_type", "log", "select_n", "sub", BARRIER)
 _VECTOR = 32  # elements
 
 
@@ -160,15 +153,13 @@ def _outputs_of(equation: core.JaxprEqn, inputs: list[_Value]) -> list[_Value]:
 def _stays_uniform(equation: core.JaxprEqn, inputs: list[_Value]) -> bool:
     """Whether an operation's results are uniform, and `_once_per_key` can compute them."""
     name, params = equation.primitive.name, equation.params
-    shapes: list[tuple[int, ...]] = [getattr(var.aval, "shape", ()) for var in equation.outvars]
+    shapes = list(map(shape_of, equation.outvars))
     if not inputs or not all(shapes) or len({shape[-1] for shape in shapes}) != 1:
         return False
     are_uniform, last = all(v.is_uniform or v.aval.shape[-1:] in ((), (1,)) for v in inputs), len(shapes[0]) - 1
     if name == "broadcast_in_dim":
-        return are_uniform if last in params["broadcast_dimensions"] else not inputs[0].is_uniform
-    if name == "bitcast_convert_type" and shapes[0] != inputs[0].aval.shape:
-        return False
-    if name in _ELEMENTWISE:
+        return are_uniform if last in params["broadcast_dimensions"] else not inputs[0].is_drawn
+    if is_elementwise(equation) or name == BARRIER:
         return are_uniform
     keeps_axis = are_uniform and all(value.aval.shape[-1:] == shapes[0][-1:] for value in inputs)
     if name in ("reshape", "slice"):
@@ -191,9 +182,7 @@ def _bind(step: _Step, arrays: list[Any], **changes: object) -> list[Any]:
     equation = step.equation
     if equation.primitive is lax.log_p and step.outputs[0].is_drawn:  # XLA would call the C library for each
         return [lax.optimization_barrier(any_log(lax.optimization_barrier(arrays[0])))]
-    with equation.ctx.manager:
-        results = equation.primitive.bind(*arrays, **equation.primitive.get_bind_params(equation.params | changes))
-    return results if equation.primitive.multiple_results else [results]
+    return bind(equation, arrays, **changes)
 
 
 def _in_every_lane(step: _Step, arrays: list[Any]) -> list[Any]:
@@ -229,10 +218,11 @@ def _shaped(array: Any) -> Any:
 def _once_per_key(keys: int, step: _Step, arrays: list[Any]) -> list[Any]:
     """Do a step of the first half, in which the last axis of a uniform array has one element for each key."""
     name, params, pairs = step.equation.primitive.name, step.equation.params, zip(step.inputs, arrays, strict=True)
+    adds_axis = name == "broadcast_in_dim" and len(params["shape"]) - 1 not in params["broadcast_dimensions"]
+    if adds_axis or not step.outputs[0].is_uniform:  # a constant that looked uniform is needed whole after all
+        arrays = [jnp.broadcast_to(_shaped(a)[..., :1], v.aval.shape) if v.is_uniform else a for v, a in pairs]
     if not step.outputs[0].is_uniform:
-        return _bind(
-            step, [jnp.broadcast_to(_shaped(a)[..., :1], v.aval.shape) if v.is_uniform else a for v, a in pairs]
-        )
+        return _bind(step, arrays)
 
     def narrowed(shape: tuple[int, ...]) -> tuple[int, ...]:
         return (*shape[:-1], min(keys, shape[-1]))
@@ -240,9 +230,9 @@ def _once_per_key(keys: int, step: _Step, arrays: list[Any]) -> list[Any]:
     shapes = [narrowed(value.aval.shape) for value in step.outputs]
     if name == "broadcast_in_dim" and not step.inputs[0].aval.shape:
         return [_Flat(_flat(arrays[0], shapes[0]), shapes[0])]
-    if name in _ELEMENTWISE:
+    if is_elementwise(step.equation) or name == BARRIER:
         arrays = [
-            _flat(a, shapes[i if name == _BARRIER else 0]) if v.aval.shape else a for i, (v, a) in enumerate(pairs)
+            _flat(a, shapes[i if name == BARRIER else 0]) if v.aval.shape else a for i, (v, a) in enumerate(pairs)
         ]
         return list(map(_Flat, _bind(step, arrays), shapes))
     sizes = {name: narrowed(params[name]) for name in params.keys() & {"shape", "new_sizes", "limit_indices"}}

@@ -65,8 +65,8 @@ def _go_on(stage: int, following: int | None, job: Job, progress: Progress | Non
     if following is not None:
         return _ask(following, job, progress, cursor)
     if progress is None:
-        return job.monitor.first(cursor.state, stages.box)
-    return job.monitor.observe(progress, stages.finish(cursor), stages.box)
+        return job.monitor.first(cursor.state, stages)
+    return job.monitor.observe(progress, stages.finish(cursor), stages)
 
 
 class HostLoop:

@@ -7,9 +7,10 @@ import numpy as np
 from jax import Array, lax
 
 from jqpso._checks import count
-from jqpso._core.algorithm import DEFAULT_SWARM_SIZE, Algorithm, Part, Rule, Sizing
+from jqpso._core.algorithm import DEFAULT_SWARM_SIZE, Algorithm, Initializer, Part, Rule, Sizing
 from jqpso._core.box import Box
-from jqpso._core.loop import Start, first_state, next_state, stages_of
+from jqpso._core.loop import Start, first_memories, first_state, next_state, stages_of
+from jqpso._core.memory import shaped_like
 from jqpso._core.node import Node, is_traced
 from jqpso._core.problem import Problem
 from jqpso._core.stages import Stages
@@ -21,7 +22,6 @@ from jqpso._identity import Fingerprint, refresh_copies
 
 DEFAULT_ITERATIONS = 1000
 MOST = 2**31 - 1  # iterations or evaluations
-_TRIAL_RUNS = 7  # unlike the usual sizes of other axes, so that a part which mixes axes up fails
 
 
 def plan_effort(
@@ -75,6 +75,19 @@ class Job(Node):
         algorithm = jax.tree.map(lambda leaf: np.asarray(leaf, self.dtype), self.algorithm)
         return jax.tree.map(array, self.replace(algorithm=algorithm))
 
+    def restored(self, progress: Progress) -> Progress:
+        """Return the progress from a checkpoint, with memories of the types that the algorithm's parts use."""
+        with precision(self.dtype):
+            like = jax.eval_shape(lambda job, state: first_memories(job.stages, state), self, progress.state)
+            memory = tuple(map(shaped_like, progress.state.memory, like))
+
+        def for_each_run(array: ArrayLike, like: ArrayLike) -> ArrayLike:  # jqpso 0.1 let a tile's runs share an array
+            return array if array.ndim == like.ndim else np.broadcast_to(np.expand_dims(array, -1), like.shape)
+
+        if jax.tree.structure(memory) == jax.tree.structure(like):
+            memory = jax.tree.map(for_each_run, memory, like)
+        return progress.replace(state=progress.state.replace(memory=memory))
+
     @property
     def stages(self) -> Stages:
         """The job's algorithm in its box."""
@@ -86,10 +99,10 @@ def algorithm_fingerprint(algorithm: Algorithm, dim: int, swarm_size: int, dtype
 
     def iteration(algorithm: Algorithm, box: Box, key: Array, effort: Array) -> PyTree:
         problem, start = Problem(sphere, box), Start.of(algorithm, key, swarm_size, effort, effort, None)
-        stages = stages_of(algorithm, problem, start.capacity, (_TRIAL_RUNS,), dtype)
+        stages = stages_of(algorithm, problem, start.capacity, (), dtype)
         return next_state(stages, problem, first_state(stages, problem, start))
 
-    numbers, keys = jax.tree.map(lambda n: np.asarray(n, dtype), algorithm), np.zeros((2, _TRIAL_RUNS), np.uint32)
+    numbers, keys = jax.tree.map(lambda n: np.asarray(n, dtype), algorithm), np.zeros(2, np.uint32)
     with precision(dtype):
         refresh_copies(algorithm)
         return Fingerprint(jax.make_jaxpr(iteration)(numbers, Box(0, 1, dim), keys, 1))
@@ -100,7 +113,7 @@ def begin(job: Job) -> Progress:
     if job.is_stack:
         return lax.map(begin, job)
     stages = job.stages
-    return job.monitor.first(first_state(stages, job.problem, job.start), stages.box)
+    return job.monitor.first(first_state(stages, job.problem, job.start), stages)
 
 
 def plainly_begun(job: Job) -> Job | None:
@@ -109,7 +122,11 @@ def plainly_begun(job: Job) -> Job | None:
     Those then share the compilation of `begin`, and `adopted` adds what is each one's own.
     """
     algorithm = job.algorithm
-    if algorithm.restart or any(type(part).init is not Part.init for part in algorithm.parts):
+    if (
+        algorithm.restart
+        or algorithm.has(Initializer)
+        or any(type(part).init is not Part.init for part in algorithm.parts)
+    ):
         return None
     return job.replace(algorithm=Algorithm(Rule(), (), None, "sequential", "none"))
 

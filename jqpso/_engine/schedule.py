@@ -7,21 +7,21 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
 from jqpso._core.algorithm import Attractor, Jump, Move, Proposal
-from jqpso._core.loop import Schedule, Step
+from jqpso._core.loop import MoveBlock, Schedule, Step
 from jqpso._core.numerics.arrays import FEWEST_MATERIALISED, either, numbered
 from jqpso._core.problem import Problem
 from jqpso._core.stages import MOVE, ROWS, Cursor, Stages, part_stages
 from jqpso._core.state import State
 from jqpso._core.types import Device, Numeric, PyTree
+from jqpso._engine.barriers import lasting_barrier, without_barriers
 from jqpso._engine.draws import Split
 from jqpso._engine.job import Job
-from jqpso._engine.loosen import lasting_barrier, loosened
 from jqpso._engine.monitor import Progress, Status
 from jqpso._identity import holds_users_code
+from jqpso._jax.xla import as_one_function
 
 ITERATIONS_A_WAIT = 16
 _UNROLLED = (4, 5, 3, 2, 1)  # blocks in a trip: the first of these that divides their number
@@ -70,11 +70,9 @@ def advance(schedule: str, repeats: int, job: Job, progress: Progress, until: Nu
 
     def iterate(progress: Progress) -> Progress:
         state = loops.iteration(stages, job.problem, progress.state)
-        return job.monitor.observe(
-            progress, _unless_stopped(progress, state) if schedule == "wide" else state, stages.box
-        )
+        return job.monitor.observe(progress, _unless_stopped(progress, state) if schedule == "wide" else state, stages)
 
-    step = loosened(iterate, progress) if isinstance(loops, _Wide) else iterate
+    step = without_barriers(iterate, progress) if isinstance(loops, _Wide) else iterate
     if schedule != "wide":
         return lax.while_loop(is_going, step, progress)
     # The host must fetch a loop's condition, unless it knows the number of trips.
@@ -101,11 +99,12 @@ class _Tile(Schedule):
     def rounds(self, is_due: Callable[[Cursor], Array], one_round: Step, cursor: Cursor) -> Cursor:
         return super().rounds(is_due, functools.partial(self._step, one_round), cursor)
 
-    def blocks(self, stages: Stages, move_block: Step, cursor: Cursor) -> Cursor:
+    def blocks(self, stages: Stages, move_block: MoveBlock, cursor: Cursor) -> Cursor:
+        step = functools.partial(move_block, stages)
         if self.repeats == 1 or stages.algorithm.is_uneven:  # most of whose blocks may be empty
-            return super().blocks(stages, functools.partial(self._step, move_block), cursor)
-        blocks = -(-len(cursor.state.position) // stages.block_size)
-        return super().blocks(stages, self._with_draws_made(move_block, cursor, blocks), cursor)
+            return super().blocks(stages, lambda _, cursor: self._step(step, cursor), cursor)
+        with_draws = self._with_draws_made(step, cursor, -(-stages.capacity // stages.block_size))
+        return super().blocks(stages, lambda _, cursor: with_draws(cursor), cursor)
 
     def _step(self, step: Step, cursor: Cursor) -> Cursor:
         return self._run(step, cursor, cursor.state.key, cursor.state.iteration, cursor.index)
@@ -132,11 +131,11 @@ class _Tile(Schedule):
 class _Fused(Schedule):
     """Have XLA compile the loop over one swarm's blocks into one function, as it does by itself from JAX 0.12 on."""
 
-    def blocks(self, stages: Stages, move_block: Step, cursor: Cursor) -> Cursor:
+    def blocks(self, stages: Stages, move_block: MoveBlock, cursor: Cursor) -> Cursor:
         loop = jax.jit(functools.partial(super().blocks, stages, move_block))
         if not _can_fuse(loop.trace(cursor).jaxpr.jaxpr, max(_LARGEST, cursor.state.position.size)):
             return loop(cursor)
-        return set_xla_metadata(loop(cursor), xla_cpu_small_call="true", inlineable="false")
+        return as_one_function(loop(cursor))
 
 
 def _can_fuse(jaxpr: core.Jaxpr, largest: int) -> bool:
@@ -151,6 +150,16 @@ def _can_fuse(jaxpr: core.Jaxpr, largest: int) -> bool:
     return True
 
 
+class _OwnRows(Stages):
+    """Stages for a state that holds the rows of the moving block alone."""
+
+    def read_rows(self, rows: Array, cursor: Cursor) -> Array:
+        return rows
+
+    def write_rows(self, rows: Array, new: Array, cursor: Cursor) -> Array:
+        return new
+
+
 class _Wide(_Tile):
     """For an accelerator, whose time goes into launches and into memory traffic."""
 
@@ -159,7 +168,7 @@ class _Wide(_Tile):
 
     def accept(self, stages: Stages, stage: int, cursor: Cursor, proposal: Proposal, values: Array) -> Cursor:
         """Have a block's positions and the global best written once. XLA would compute them again in later blocks."""
-        if stage == MOVE and cursor.alone_of and cursor.block is not None:
+        if stage == MOVE and isinstance(stages, _OwnRows) and cursor.block is not None:
             x, best = lasting_barrier((proposal.points, cursor.state.global_best))
             cursor = cursor.replace(
                 block=cursor.block.replace(position=x), state=cursor.state.replace(global_best=best)
@@ -167,9 +176,9 @@ class _Wide(_Tile):
             proposal = proposal._replace(points=x)
         return stages.accept(stage, cursor, proposal, values)
 
-    def blocks(self, stages: Stages, move_block: Step, cursor: Cursor) -> Cursor:
+    def blocks(self, stages: Stages, move_block: MoveBlock, cursor: Cursor) -> Cursor:
         """Move a few blocks in each trip. Each sees its own rows alone, and one launch writes all their rows back."""
-        particles, size = len(cursor.state.position), stages.block_size
+        particles, size = stages.capacity, stages.block_size
         if stages.algorithm.is_uneven:
             return super().blocks(stages, move_block, cursor)
         blocks, rest = divmod(particles, size)
@@ -185,12 +194,13 @@ class _Wide(_Tile):
                 lambda a: lax.dynamic_slice_in_dim(a, block * size, size, allow_negative_indices=False), rows
             )
 
-        bare = with_rows(cursor, dict.fromkeys(rows)).replace(alone_of=particles * is_alone)
+        bare = with_rows(cursor, dict.fromkeys(rows))
+        move: Step = functools.partial(move_block, _OwnRows(**vars(stages)) if is_alone else stages)
         if self.repeats > 1:
-            move_block = self._with_draws_made(move_block, with_rows(bare, rows_at(rows, 0)), blocks + bool(rest))
+            move = self._with_draws_made(move, with_rows(bare, rows_at(rows, 0)), blocks + bool(rest))
 
         def one_block(rows: PyTree, cursor: Cursor, _: None) -> tuple[Cursor, PyTree]:
-            cursor = move_block(with_rows(cursor, rows_at(rows, cursor.index)))
+            cursor = move(with_rows(cursor, rows_at(rows, cursor.index)))
             # A CPU's compiler would compute each block again in all that follow it.
             cursor = lax.platform_dependent(cursor, cpu=lax.optimization_barrier, default=lambda cursor: cursor)
             return with_rows(cursor, dict.fromkeys(rows)), {name: getattr(cursor.state, name) for name in rows}
@@ -207,4 +217,4 @@ class _Wide(_Tile):
             return cursor.replace(index=carry[0].index), jax.tree.map(put, rows, new)
 
         bare, rows = lax.fori_loop(0, (blocks + bool(rest)) // together, one_trip, (bare, rows))
-        return with_rows(bare, rows).replace(alone_of=0)
+        return with_rows(bare, rows)

@@ -1,16 +1,34 @@
-"""The digest by which a checkpoint of jqpso 0.1 knows its call."""
+"""Checkpoints of format 1, from jqpso 0.1: their states, and the digest by which they know their call."""
 
 import hashlib
 
 import jax
 import numpy as np
 
+from jqpso._algorithms.hybrid.agreement import Agreement, Tally
 from jqpso._core.node import Node
+from jqpso._core.restart import RestartMemory
 from jqpso._core.types import PyTree
 
 # The names of the classes and the order of their fields go into it, as they were then.
-_STORED_AS = {"Merit": "Task"}
-_LEFT_OUT = {("Traced", "constants"), ("TracedObjective", "per_lane"), ("Start", "spent"), ("Monitor", "votes")}
+_STORED_AS = {"Merit": "Task", "XNES": "Cloud", "MultistartBFGS": "Descents", "STEP": "CoordinateLines"}
+_LEFT_OUT = {
+    ("Traced", "constants"),
+    ("TracedObjective", "per_lane"),
+    ("Start", "spent"),
+    ("Monitor", "until_converged"),
+}
+
+
+def migrated_state(fields: dict[str, PyTree]) -> dict[str, PyTree]:
+    """Return the fields of a stored state as `State` takes them. A part's memory stays a dict until it is used."""
+    restart, memory = fields["restart"], fields["memory"]
+    if (ends := fields.pop("ends", None)) is not None:
+        first = np.full_like(ends["fun"], np.inf) if restart is None else restart.pop("first")
+        memory += (Tally(ends["fun"], ends["slack"], ends["agreeing"], first),)
+    if memory and isinstance(memory[0], dict) and {"C", "A", "p_sigma", "last_sum"} <= memory[0].keys():
+        memory[0]["z"], fields["velocity"] = fields["velocity"], None  # where CMA-ES kept its samples
+    return fields | {"memory": memory, "restart": restart and RestartMemory(**restart)}
 
 
 def settings_digest(jobs: PyTree) -> str:
@@ -18,6 +36,8 @@ def settings_digest(jobs: PyTree) -> str:
     sha = hashlib.sha256()
 
     def add(node: PyTree) -> None:
+        if isinstance(node, Agreement):
+            return
         if isinstance(node, Node):
             name = type(node).__name__
             sha.update(_STORED_AS.get(name, name).encode())

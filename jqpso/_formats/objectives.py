@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jqpso._core.types import Function
+from jqpso._core.types import AnyFunction
 from jqpso._problem.hosting import Host
 from jqpso._problem.tracing.trace import Trace
 
@@ -26,7 +26,7 @@ def program_text(trace: Trace) -> str:
     return jax.jit(lambda x, data: jax.tree.unflatten(outputs, flat(x, *data))).lower(x, trace.traced.data).as_text()
 
 
-def source_digest(function: Function, inner: Any, modules: Sequence[ModuleType], program: str | None) -> str:
+def source_digest(function: AnyFunction, inner: Any, modules: Sequence[ModuleType], program: str | None) -> str:
     """Sum up an objective by its source, and by its `program_text` or else by its modules and some of its values.
 
     Args:

@@ -8,7 +8,7 @@
 from jqpso._identity.copies import refresh_copies
 from jqpso._identity.jit import jit
 from jqpso._identity.package import holds_users_code, package_digest, package_state
-from jqpso._identity.programs import Fingerprint, equations
+from jqpso._identity.programs import Fingerprint
 from jqpso._identity.records import Identity, Verdict, is_whole, program_record, tracer_versions
 from jqpso._identity.sources import Sources, digest_of
 
@@ -18,7 +18,6 @@ __all__ = [
     "Sources",
     "Verdict",
     "digest_of",
-    "equations",
     "holds_users_code",
     "is_whole",
     "jit",

@@ -5,7 +5,7 @@ import functools
 import hashlib
 import sys
 import types
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -17,14 +17,6 @@ from jqpso._origins import origin, origin_of_class, origin_of_module
 _PLAIN = (type(None), int, float, complex, str, np.generic, np.dtype, enum.Enum)
 _LARGE = 256  # bytes, from which JAX may leave a constant in the user's array and not copy it
 _describe = functools.lru_cache(1024)(repr)  # a type or a context, which is slow to print
-
-
-def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
-    """Yield a program's equations, nested ones too."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in core.jaxprs_in_params(equation.params):
-            yield from equations(inner)
 
 
 def array_digest(array: Any) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jqpso._core.box import Box
+from jqpso._jax.jaxprs import outside_transformations
 from jqpso._problem.function import UserFunction
 from jqpso._problem.tracing.program import Traced
 from jqpso._problem.tracing.trace import trace
@@ -18,7 +19,7 @@ def call_back(function: UserFunction, box: Box, errors: list[BaseException]) -> 
     """Return a program that calls `function`. What it raises goes to `errors`, since a loop cannot raise."""
     dtype, lock = box.lower.dtype, threading.Lock()
 
-    with jax.core.eval_context():
+    with outside_transformations():
         size = np.size(function(np.asarray(box.lower + box.width / 2)))
     words = dtype.itemsize // 4
 

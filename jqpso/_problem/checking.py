@@ -80,7 +80,7 @@ class Subject(NamedTuple):
 
 @dataclasses.dataclass
 class Check:
-    """Compares `subjects` with their traces in `merit`, and marks those that fail as `belied`.
+    """Compares `subjects` with their traces in `merit`, and notes a `mismatch` in those that differ.
 
     Attributes:
         box: The user's bounds.
@@ -114,7 +114,7 @@ class Check:
                 if not self._agreement(subject, point, outputs[row], functools.partial(self._about, point)):
                     break
             else:
-                subject.function.belied = None  # a jump matters at a result alone
+                subject.function.mismatch = None  # a jump matters at a result alone
 
     def results(self, x: np.ndarray, fun: np.ndarray, feasible: np.ndarray, most_calls: int) -> np.ndarray:
         """Return which of the results `x [n, dim]` with `fun [n]` are borne out, in `most_calls` calls each.
@@ -138,7 +138,7 @@ class Check:
 
     def _result(self, x: np.ndarray, fun: float, feasible: bool, most_calls: int) -> tuple[np.ndarray, float] | None:
         subjects = [subject for subject in self.subjects if feasible or subject.place >= 0]
-        before = [subject.function.belied for subject in subjects]
+        before = [subject.function.mismatch for subject in subjects]
         about = functools.cache(lambda: self._about(x))
 
         def agreement(point: np.ndarray, row: int) -> _Agreement:
@@ -155,8 +155,8 @@ class Check:
             fits = near.feasible & (near.points != x).any(1) & (np.abs(values - fun) <= _most_slack(fun, subjects[-1]))
             for row in np.flatnonzero(fits)[: min(_SIDESTEPS, most_calls - 1)]:
                 if agreement(near.points[row], row) == _Agreement.FULL:
-                    for subject, belied in zip(subjects, before, strict=True):
-                        subject.function.belied = belied
+                    for subject, mismatch in zip(subjects, before, strict=True):
+                        subject.function.mismatch = mismatch
                     return near.points[row], values[row]
         return (x, fun) if found == _Agreement.FULL else None
 
@@ -171,18 +171,18 @@ class Check:
         except Exception as error:
             if isinstance(error, ArithmeticError | ValueError) and not np.isfinite(claim).all():
                 return _Agreement.FULL  # two ways to say that there is no value
-            function.belied = (
+            function.mismatch = (
                 f"at {_show(function.scaled(x))} it raises {type(error).__name__}, which its trace does not"
             )
             return _Agreement.NONE
         if function.hides:
-            function.belied = function.hides
+            function.mismatch = function.hides
             return _Agreement.NONE
         found = _compare(real, claim, lambda: about().outputs[subject.place], subject)
         if found < _Agreement.FULL and real.shape == claim.shape and _terms_cancel(subject, x, real, claim):
             found = _Agreement.FULL
         if found < _Agreement.FULL:
-            function.belied = (
+            function.mismatch = (
                 f"at {_show(function.scaled(x))} it gives {_show(real)}, but its trace gives {_show(claim)}"
             )
         return found

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jqpso._checks import resolve, unknown
 from jqpso._core.box import Box
 from jqpso._core.node import array_module, is_traced
-from jqpso._core.types import Function, Numeric, PyTree
+from jqpso._core.types import AnyFunction, Numeric, PyTree
 from jqpso._problem.callback import call_back
 from jqpso._problem.function import UserFunction
 from jqpso._problem.hosting import Host
@@ -30,7 +30,7 @@ class _Bounded(Protocol):
     ub: Numeric
 
 
-_Given: TypeAlias = Function | Mapping[str, object] | _Bounded
+_Given: TypeAlias = AnyFunction | Mapping[str, object] | _Bounded
 ConstraintsLike: TypeAlias = _Given | Sequence[_Given] | None
 
 
@@ -43,7 +43,7 @@ class _Truth:
         is_misleading: Whether it has returned True or False under bounds that 1 violates.
     """
 
-    def __init__(self, fun: Function, lower: Numeric, upper: Numeric) -> None:
+    def __init__(self, fun: AnyFunction, lower: Numeric, upper: Numeric) -> None:
         self._fun, self.is_misleading = fun, False
         self._admits = [bool(np.all(np.less_equal(lower, n)) and np.all(np.less_equal(n, upper))) for n in (0, 1)]
         self._violation = float(np.min(lower) - 1 if np.isfinite(lower).all() else np.max(upper) + 1)
@@ -84,7 +84,9 @@ class UserConstraint:
         fun = Host(self._truth, fun.workers, fun.vectorized) if isinstance(fun, Host) else self._truth
         self.function = UserFunction(f"constraint {number}", fun, args, layout, dtype, _flat_values)
         if self.function.traced is None and is_traced((box, args)):
-            raise Untraceable(f"Constraint {number} cannot be used inside jit or vmap: {self.function.doubt}.")
+            raise Untraceable(
+                f"Constraint {number} cannot be used inside jit or vmap: {self.function.fallback_reason}."
+            )
 
     @property
     def caution(self) -> str | None:
@@ -143,7 +145,7 @@ def _identity(x: Array) -> Array:
     return x
 
 
-def _read(constraint: Any, layout: Layout) -> tuple[Function, tuple[PyTree, ...], Numeric, Numeric]:
+def _read(constraint: Any, layout: Layout) -> tuple[AnyFunction, tuple[PyTree, ...], Numeric, Numeric]:
     """Return one constraint's function, its further arguments and its bounds."""
     if isinstance(constraint, Mapping):
         for key in constraint.keys() - {"type", "fun", "args", "jac"}:

@@ -1,4 +1,4 @@
-"""A user's objective or constraint: the function itself, which is the truth, and its trace while that is believed."""
+"""A user's objective or constraint: the function itself, which is the truth, and its trace while the two match."""
 
 import contextlib
 import functools
@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jqpso._core.types import DType, Function, PyTree
+from jqpso._core.types import AnyFunction, DType, PyTree
 from jqpso._identity import refresh_copies
+from jqpso._jax.jaxprs import under_transformation
 from jqpso._problem.hosting import Host, Mapper, host
 from jqpso._problem.tracing import watch
 from jqpso._problem.tracing.program import Traced
-from jqpso._problem.tracing.trace import Trace, Traces, Untraceable, trace, under_transformation, with_data
+from jqpso._problem.tracing.trace import Trace, Traces, Untraceable, trace, with_data
 from jqpso._problem.trees import leaves_of
 from jqpso._problem.variables.layout import Layout
 
@@ -30,8 +31,8 @@ class UserFunction:
 
     Attributes:
         trace: None if JAX cannot trace it, or it is marked with `host`.
-        doubt: Why it is called from Python, though the user did not ask for that; or None.
-        belied: How a call has belied the trace, or None.
+        fallback_reason: Why it is called from Python, though the user did not ask for that; or None.
+        mismatch: How a call has differed from the trace, or None.
         calls: How often it has been called on a point.
         scale: The usual size of its values, or 1 if that is less.
     """
@@ -39,7 +40,7 @@ class UserFunction:
     def __init__(
         self,
         name: str,
-        fun: Function,
+        fun: AnyFunction,
         args: tuple[PyTree, ...],
         layout: Layout,
         dtype: DType,
@@ -49,8 +50,8 @@ class UserFunction:
         self.name, self.host = name, fun if isinstance(fun, Host) else host(fun)
         self._args, self._layout, self._dtype, self._read = args, layout, dtype, read
         self.trace: Trace | None = None
-        self.doubt: str | None = None
-        self.belied: str | None = None
+        self.fallback_reason: str | None = None
+        self.mismatch: str | None = None
         self.hides: str | None = None  # an exception that it caught while it was traced, and never meets otherwise
         self.broken: Exception | None = None  # an error that only tracing shows, since JAX would pass over it
         self.calls, self.scale = 0, 1.0
@@ -60,16 +61,16 @@ class UserFunction:
             return
         try:
             self.trace = trace(fun, args, layout, dtype, traces)
-            self.doubt = self.trace.fault or (None if under_transformation() else self.trace.effect)
+            self.fallback_reason = self.trace.fault or (None if under_transformation() else self.trace.effect)
         except IndexError as error:
-            self.broken, self.doubt = error, str(error)
+            self.broken, self.fallback_reason = error, str(error)
         except Untraceable as error:
-            self.doubt = " ".join([str(advised(error)), *getattr(error, "__notes__", ())])
+            self.fallback_reason = " ".join([str(advised(error)), *getattr(error, "__notes__", ())])
 
     @property
     def traced(self) -> Traced | None:
         """The program that stands in for the function, unless Python has to call it."""
-        return None if self.trace is None or self.doubt else self.trace.traced
+        return None if self.trace is None or self.fallback_reason else self.trace.traced
 
     @property
     def roots(self) -> dict[str, object]:
@@ -80,7 +81,7 @@ class UserFunction:
     def program(self) -> str | None:
         """What is stored of its trace, if that gives its values."""
         trace = self.trace
-        return None if trace is None or trace.fault or (self.doubt and not trace.effect) else trace.record
+        return None if trace is None or trace.fault or (self.fallback_reason and not trace.effect) else trace.record
 
     @functools.cached_property
     def eps(self) -> float:

@@ -10,11 +10,11 @@ import jax
 import numpy as np
 
 from jqpso._checks import cores, count, flag
-from jqpso._core.types import Function, PyTree
+from jqpso._core.types import AnyFunction, PyTree
 from jqpso._problem.values import one_each, one_value
 from jqpso._problem.variables.layout import Layout
 
-Mapper = Callable[[Function, list[PyTree]], Iterable[object]]
+Mapper = Callable[[AnyFunction, list[PyTree]], Iterable[object]]
 
 
 class Pool(Protocol):
@@ -30,7 +30,7 @@ Workers = int | Pool | Mapper
 class Host:
     """A function that is called from Python, on NumPy arrays. See `host`."""
 
-    def __init__(self, fun: Function, workers: Workers, vectorized: bool) -> None:
+    def __init__(self, fun: AnyFunction, workers: Workers, vectorized: bool) -> None:
         self.fun, self.workers, self.vectorized = fun, workers, vectorized
 
     def __call__(self, x: PyTree, *args: PyTree) -> object:
@@ -70,11 +70,11 @@ class Host:
             values += one_each(returned, len(share)).tolist()
 
 
-def _call(fun: Function, args: tuple[PyTree, ...], x: PyTree) -> object:
+def _call(fun: AnyFunction, args: tuple[PyTree, ...], x: PyTree) -> object:
     return fun(x, *args)
 
 
-def host(fun: Function, workers: Workers = 1, *, vectorized: bool = False) -> Host:
+def host(fun: AnyFunction, workers: Workers = 1, *, vectorized: bool = False) -> Host:
     """Wrap an objective or a constraint that JAX cannot trace, such as NumPy code or a simulator.
 
     It is called only for the points that the algorithm needs, and its exceptions reach you unchanged.

@@ -4,15 +4,16 @@ import numpy as np
 
 from jqpso._checks import flag
 from jqpso._core.problem import Objective, Problem, check_output
-from jqpso._core.types import Bounds, DType, Function, PyTree
+from jqpso._core.types import AnyFunction, Bounds, DType, PyTree
 from jqpso._functions.function import Moved
+from jqpso._jax.jaxprs import under_transformation
 from jqpso._problem.checking import Check, Subject
 from jqpso._problem.constraints import ConstraintsLike, UserConstraint, joined
 from jqpso._problem.function import UserFunction
 from jqpso._problem.hosting import Mapper
 from jqpso._problem.merit import Merit
 from jqpso._problem.tracing.program import TracedObjective
-from jqpso._problem.tracing.trace import Traces, Untraceable, under_transformation
+from jqpso._problem.tracing.trace import Traces, Untraceable
 from jqpso._problem.values import one_value
 from jqpso._problem.variables.reading import read_variables
 
@@ -32,7 +33,7 @@ class UserProblem:
 
     def __init__(
         self,
-        fun: Function | None,
+        fun: AnyFunction | None,
         bounds: Bounds,
         dtype: DType,
         *,
@@ -65,7 +66,9 @@ class UserProblem:
             if (traced := self.objective.traced) is not None:
                 check_output(traced.program.outputs)
             elif under_transformation():
-                reason = self.objective.doubt or "JAX cannot trace a jqpso.host objective, or a Choice of objects"
+                reason = (
+                    self.objective.fallback_reason or "JAX cannot trace a jqpso.host objective, or a Choice of objects"
+                )
                 raise self.objective.broken or Untraceable(f"Inside jit or vmap, {name} must be traced: {reason}.")
 
     @property
@@ -117,7 +120,7 @@ class UserProblem:
         most_calls = 2**31 if budget is None else (budget - self.given) // 4
         if check := self._check():
             check.before(self._variables.usual, self.x0, most_calls)
-        self.drop_belied()
+        self.fall_back_on_mismatch()
         self.raise_errors()
 
     def check_results(self, x: np.ndarray, fun: np.ndarray, feasible: np.ndarray, budget: int | None) -> np.ndarray:
@@ -128,20 +131,23 @@ class UserProblem:
         self.raise_errors()
         return sound
 
-    def drop_belied(self) -> None:
-        """Have Python evaluate, from now on, the functions whose traces a check has belied."""
+    def fall_back_on_mismatch(self) -> None:
+        """Have Python evaluate, from now on, the functions whose traces a check has found wrong."""
         for function in self.functions:
-            function.doubt = function.doubt or function.belied
+            function.fallback_reason = function.fallback_reason or function.mismatch
 
     def notice(self) -> str | None:
         """Return the warning about functions that Python has to call or that return True, if nobody has been told."""
-        new = [f for f in self.functions if (f.doubt or f.belied) and f.name not in self._told]
+        new = [f for f in self.functions if (f.fallback_reason or f.mismatch) and f.name not in self._told]
         misread = [c.caution for c in self._constraints if c.caution and c.caution not in self._told]
         self._told.update(misread)
         if not new:
             return " ".join(misread) or None
         self._told.update(function.name for function in new)
-        reasons = (f"{f.name[0].upper()}{f.name[1:]} has to be called from Python: {f.doubt or f.belied}." for f in new)
+        reasons = (
+            f"{f.name[0].upper()}{f.name[1:]} has to be called from Python: {f.fallback_reason or f.mismatch}."
+            for f in new
+        )
         slower = "That is slower than a pure jax.numpy function. jqpso.host(fun) silences this warning."
         return " ".join([*misread, *reasons, slower])
 

@@ -133,9 +133,9 @@ class AskTell:
             differences.append(difference)
         else:
             raise refusal(path, differences[0])
-        tell(path, call.doubts(header))
+        tell(path, call.changes(header))
         self._use(job, call)
-        self._rewind(progress, told)
+        self._rewind(progress and job.restored(progress), told)
         self._asked = True  # points that were asked for before the save may be told now
 
     def _job_for(self, algorithm: AlgorithmLike | None) -> Job:

@@ -10,21 +10,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jqpso._core.ends import Ends
+from jqpso._core.memory import Leaves, is_key, raw
 from jqpso._core.numerics.random import GENERATOR
 from jqpso._core.state import State
 from jqpso._core.types import PathLike, PyTree
 from jqpso._engine.monitor import Progress
 from jqpso._files import is_in_the_way, write_atomically
+from jqpso._formats.checkpoints import migrated_state
 
-FORMAT = 1
+FORMAT = 2
 _DAMAGE = (ValueError, KeyError, TypeError, EOFError, OSError, NotImplementedError, zipfile.BadZipFile)
-_OPTIONAL = ("hits", "ends")  # fields that are left out when they are None
-_NODES: dict[str, type] = {"State": State, "Progress": Progress, "Ends": Ends}
 
 
 def write(path: PathLike, kind: str, tree: PyTree, **facts: object) -> None:
-    """Store a tree of arrays, tuples, dicts and states, unless a file that is no checkpoint is in the way."""
+    """Store a pytree of arrays, unless a file that is no checkpoint is in the way."""
     if is_in_the_way(target := Path(path).resolve(), _is_checkpoint):
         raise FileExistsError(f"{path} exists and is not a jqpso checkpoint. Move it, or choose another name.")
     arrays: dict[str, np.ndarray] = {}
@@ -32,17 +31,21 @@ def write(path: PathLike, kind: str, tree: PyTree, **facts: object) -> None:
     def encode(node: PyTree, name: str) -> PyTree:
         if node is None:
             return None
-        if isinstance(node, State | Progress | Ends):
-            fields = {key: value for key, value in vars(node).items() if value is not None or key not in _OPTIONAL}
+        if isinstance(node, State | Progress):
+            fields = {key: value for key, value in vars(node).items() if value is not None or key != "hits"}
             return {type(node).__name__: encode(fields, name)["dict"]}
-        if isinstance(node, dict):
+        if type(node) is dict and all(isinstance(key, str) for key in node):
             return {"dict": {key: encode(value, f"{name}.{key}") for key, value in node.items()}}
         if type(node) in (tuple, list):
-            return {"tuple": [encode(value, f"{name}.{i}") for i, value in enumerate(node)]}
-        if not isinstance(node, jax.Array | np.ndarray | np.generic):
-            raise TypeError(f"Only arrays, in dicts and tuples, can be saved; {name} is a {type(node).__name__}.")
-        arrays[name] = np.asarray(node)
-        return name
+            return {type(node).__name__: [encode(value, f"{name}.{i}") for i, value in enumerate(node)]}
+        if isinstance(node, tuple) and hasattr(node, "_asdict"):
+            return {"namedtuple": [_name_of(type(node)), encode(node._asdict(), name)["dict"]]}
+        if isinstance(node, jax.Array | np.ndarray | np.generic) and not is_key(node):
+            arrays[name := f"{name}#{len(arrays)}" if name in arrays else name] = np.asarray(node)
+            return name
+        if not all(isinstance(leaf, jax.Array | np.ndarray | np.generic) for leaf in jax.tree.leaves(node)):
+            raise TypeError(f"Only arrays, and pytrees of them, can be saved; {name} is a {type(node).__name__}.")
+        return encode(Leaves(tuple(map(raw, jax.tree.leaves(node)))), name)
 
     header = {"format": FORMAT, "kind": kind, "generator": GENERATOR, "tree": encode(tree, kind), **facts}
     buffer = io.BytesIO()
@@ -80,12 +83,30 @@ def read(path: PathLike, kind: str) -> tuple[PyTree, dict[str, Any]]:
         if node is None or isinstance(node, str):
             return node and arrays[node]
         ((tag, content),) = node.items()
-        if tag == "tuple":
-            return tuple(map(decode, content))
+        if tag in ("tuple", "list"):
+            return (tuple if tag == "tuple" else list)(map(decode, content))
+        name, content = content if tag == "namedtuple" else ("", content)
         fields = {key: decode(value) for key, value in content.items()}
-        return fields if tag == "dict" else _NODES[tag](**fields)
+        if tag == "namedtuple":
+            return _named_tuple(name, fields)
+        if tag == "State":
+            return State(**(migrated_state(fields) if version == 1 else fields))
+        return Progress(**fields) if tag == "Progress" else fields
 
     return decode(header["tree"]), header
+
+
+def _name_of(kind: type) -> str:
+    return f"{kind.__module__}:{kind.__qualname__}"
+
+
+def _named_tuple(name: str, fields: dict[str, PyTree]) -> PyTree:
+    """Return a stored named tuple, of its own class if that is defined. Nothing is imported to find it."""
+    kinds: list[Any] = [tuple]
+    for kind in kinds:
+        kinds += kind.__subclasses__()
+    found = [kind for kind in kinds if _name_of(kind) == name and getattr(kind, "_fields", None) == tuple(fields)]
+    return found[0](**fields) if len(found) == 1 else Leaves(tuple(jax.tree.leaves(list(fields.values()))))
 
 
 def save_state(path: PathLike, state: State) -> None:

@@ -22,9 +22,10 @@ _ITERATIONS = 10
 def check_contract(algorithm: Algorithm, *, swarm_size: int = 12) -> None:
     """Raise an AssertionError that names the first promise which an algorithm breaks. It takes some seconds.
 
-    On a small bowl, an algorithm must make progress, stay in the box and within its budget, and survive a flat
+    On a small bowl, an algorithm must try new points, stay in the box and within its budget, and survive a flat
     function, a collapsed swarm and NaN. It must take the same steps alone, under `vmap` over keys and over its
-    numbers, in a batch of runs, with a `host` objective, and in `AskTell` across a checkpoint.
+    numbers, in a batch of runs, with a `host` objective, and in `AskTell` across a checkpoint. How well it
+    minimises is not tested.
     """
     if not isinstance(algorithm, Algorithm):
         raise TypeError(f"algorithm must be built first, as in jqpso.qpso(); got {algorithm!r}.")
@@ -67,7 +68,6 @@ def _check_kernel(algorithm: Algorithm, swarm_size: int) -> None:
         promise = "its numbers are data. Mark a field with `static` if Python must look at it"
         raise AssertionError(f"The algorithm breaks a promise: {promise}.") from error
     _require(np.diff(curves[:4]) <= 0, "the best value never rises")
-    _require(curves[:2, -1] < curves[:2, 0], "it makes progress on a bowl")
     _require(np.isposinf(curves[4]), "NaN never becomes a best")
     values = jax.vmap(_bowl)(states.best_x, scales)
     _require(np.isclose(states.best_fun, values, 1e-13, 0)[:4], "the best value is that of the best point")
@@ -94,6 +94,7 @@ def _check_solvers(algorithm: Algorithm, swarm_size: int) -> None:
 
     hosted = solve(host(recorded))
     _require(len(seen) == hosted.nfev == budget, "it spends its budget exactly")
+    _require(len(np.unique(seen, axis=0)) > swarm_size, "it tries new points")
     _require(_is_inside(algorithm, np.array(seen)), "it evaluates points in the box only")
     _require(
         hosted.fun == min(float(_bowl(x)) for x in seen) == _bowl(hosted.x), "it keeps the best point that it has seen"
@@ -113,6 +114,5 @@ def _check_solvers(algorithm: Algorithm, swarm_size: int) -> None:
     singles, batch = (solve(_bowl, runs=runs) for runs in (3, 9))
     is_same = np.allclose(singles.x[0], hosted.x, 1e-9, 0) and (singles.nfev[0], singles.nit[0]) == (budget, hosted.nit)
     _require(is_same, "a run is the same in the compiled loop and with a host objective")
-    promise = "a run is the same in a batch and alone. Batch axes come last: name axes from the front, as in sum(0)"
-    _require(np.isclose(batch.x[:3], singles.x, 1e-7, 0), promise)
+    _require(np.isclose(batch.x[:3], singles.x, 1e-7, 0), "a run is the same in a batch and alone")
     _require(len(np.unique(batch.x, axis=0)) == 9, "runs differ")

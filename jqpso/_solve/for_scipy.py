@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jqpso._core.types import Bounds, Function, PyTree
+from jqpso._core.types import AnyFunction, Bounds, PyTree
 from jqpso._solve.solver import minimize
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ def _nearest(x: float, low: float | None, high: float | None) -> float:
 
 
 def scipy_method(
-    fun: Function,
+    fun: AnyFunction,
     x0: np.ndarray,
     args: PyTree = (),
     *,

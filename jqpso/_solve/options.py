@@ -7,10 +7,11 @@ import jax
 import numpy as np
 
 from jqpso._algorithms import eigen_qpso, hybrid_qpso
-from jqpso._algorithms.hybrid.descent import Descents
+from jqpso._algorithms.hybrid.agreement import with_agreement
+from jqpso._algorithms.hybrid.bfgs import MultistartBFGS
 from jqpso._algorithms.registry import BUILDERS, built
 from jqpso._checks import count, resolve
-from jqpso._core.algorithm import Algorithm
+from jqpso._core.algorithm import Algorithm, Convergence
 from jqpso._core.loop import Start
 from jqpso._core.node import is_traced
 from jqpso._core.numerics.matrices import MOST_FOR_MATRICES
@@ -19,20 +20,18 @@ from jqpso._core.types import ArrayLike, Key
 from jqpso._engine.devices import swarm_bytes
 from jqpso._engine.job import MOST, Job, plan_effort
 from jqpso._engine.monitor import Monitor
+from jqpso._jax.jaxprs import under_transformation
 from jqpso._problem.problem import UserProblem
-from jqpso._problem.tracing.trace import under_transformation
 
 AlgorithmLike = Algorithm | str | Callable[[], Algorithm]
 Seed: TypeAlias = int | Key | np.random.Generator | None
 
-_VOTES = 12  # of independent starts, for a search that stops by itself
-
 
 def _default_for(problem: UserProblem) -> Algorithm:
-    """Along the edge of a constraint, a swarm on its principal axes is quicker and surer than a cloud."""
+    """Along the edge of a constraint, a swarm on its principal axes is quicker and surer than xNES."""
     if problem.box.dim > MOST_FOR_MATRICES:
         return eigen_qpso()
-    return eigen_qpso(parts=[Descents(share=0.05)]) if problem.has_constraints else hybrid_qpso()
+    return with_agreement(eigen_qpso(parts=[MultistartBFGS(share=0.05)])) if problem.has_constraints else hybrid_qpso()
 
 
 def _read_algorithm(algorithm: AlgorithmLike) -> Algorithm:
@@ -82,8 +81,8 @@ def make_job(
         if limit is not None and not is_traced(limit) and limit < given:
             raise ValueError(f"x0 holds {given} points, more than {name} = {limit}.")
     monitor = _monitor(target, stall, every, iterations, problem.maximize)
-    if algorithm.has_searches:
-        monitor = monitor.replace(votes=_VOTES * 1.0 if is_open_ended else np.inf)
+    if algorithm.has(Convergence):
+        monitor = monitor.replace(until_converged=int(is_open_ended))
     budget = MOST if budget is None and monitor.stops_early else budget
     start = Start.of(algorithm, _read_seed(seed, np.arange(runs)), swarm_size, iterations, budget, problem.x0)
     return Job(algorithm, problem.core(), start, monitor)

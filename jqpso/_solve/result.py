@@ -17,7 +17,7 @@ from jqpso._problem.problem import UserProblem
 from jqpso._problem.variables.layout import Layout
 
 # A number for one run, a NumPy array for several, and a JAX array under a transformation.
-Field: TypeAlias = Any
+PerRun: TypeAlias = Any
 
 _MESSAGES = {
     Status.RUNNING: "Still running.",
@@ -37,14 +37,14 @@ _MESSAGES = {
 _KEYS = ("x", "fun", "success", "status", "message", "nfev", "nit", "maxcv", "history", "history_nfev")
 
 
-class Result(Node, Mapping[str, Field]):
+class Result(Node, Mapping[str, PerRun]):
     """The outcome of a run. With `runs`, every field has a leading axis of that length.
 
     Like SciPy's, it is also a mapping: `result["x"]` is `result.x`.
 
     Attributes:
         x: The best point, in the form of the bounds.
-        fun: The objective's value there; infinite if `x` is infeasible, and NaN if a check belied it.
+        fun: The objective's value there; infinite if `x` is infeasible, and NaN if it did not match its trace.
         nfev: The evaluations of the objective.
         nit: The iterations.
         status: Why the run stopped, as a number. `message` puts it in words.
@@ -54,16 +54,16 @@ class Result(Node, Mapping[str, Field]):
     """
 
     x: PyTree
-    fun: Field
-    nfev: Field
-    nit: Field
-    status: Field
-    maxcv: Field
-    history: Field
-    history_nfev: Field
+    fun: PerRun
+    nfev: PerRun
+    nit: PerRun
+    status: PerRun
+    maxcv: PerRun
+    history: PerRun
+    history_nfev: PerRun
 
     @property
-    def success(self) -> Field:
+    def success(self) -> PerRun:
         """Whether `x` is feasible, `fun` is finite and the function's own, and no callback or Ctrl-C ended the run.
 
         No stochastic search can tell whether it has found the global optimum.
@@ -78,7 +78,7 @@ class Result(Node, Mapping[str, Field]):
         messages = np.array(list(_MESSAGES.values()))[np.asarray(self.status)]
         return messages if messages.ndim else str(messages)
 
-    def __getitem__(self, key: str) -> Field:
+    def __getitem__(self, key: str) -> PerRun:
         if key not in _KEYS:
             raise KeyError(key)
         return getattr(self, key)
@@ -150,7 +150,7 @@ def joined(tiles: list[Result], runs: int, every: int | None) -> Result:
 
 
 def confirmed(result: Result, problem: UserProblem, budget: int | None) -> Result:
-    """Hold a joined result against the user's own functions. A run that they belie has no value and no success."""
+    """Hold a joined result against the user's own functions. A run that they do not confirm has no value."""
     sound = problem.check_results(result.x, result.fun, result.status != Status.INFEASIBLE, budget)
     return result.replace(
         fun=np.where(sound, result.fun, np.nan), status=np.where(sound, result.status, Status.UNCONFIRMED)

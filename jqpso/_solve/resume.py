@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 import jqpso
+from jqpso._algorithms.hybrid.agreement import Tally
 from jqpso._checks import warn
 from jqpso._core.problem import Problem
 from jqpso._core.types import PathLike
@@ -39,7 +40,9 @@ def holds_a_run(path: Place) -> bool:
 
 def has_no_searches(path: Place) -> bool:
     """Whether there is a checkpoint of `minimize`, of an algorithm without `Search` parts."""
-    return path is not None and holds_a_run(path) and checkpoint.read(path, "minimize")[0][0].state.ends is None
+    if path is None or not holds_a_run(path):
+        return False
+    return not any(isinstance(memory, Tally) for memory in checkpoint.read(path, "minimize")[0][0].state.memory)
 
 
 def stored_width(path: PathLike) -> int:
@@ -76,7 +79,7 @@ class Call:
     def difference(self, header: dict[str, Any], jobs: Sequence[Job] | Job, stored: Sequence[Progress]) -> str | None:
         """Name what shows that a checkpoint is another call's, if anything does."""
         tiles = [jobs] if isinstance(jobs, Job) else jobs
-        if tiles[0].monitor.votes == np.inf and any(Status.AGREED in np.ravel(tile.status) for tile in stored):
+        if tiles[0].monitor.until_converged == 0 and any(Status.AGREED in np.ravel(tile.status) for tile in stored):
             return "the stopping rule"
         if "call" not in header:
             return None if settings_digest(jobs) == header["settings"] else "an argument or the algorithm"
@@ -89,7 +92,7 @@ class Call:
         ]
         return ", ".join(differing) or None
 
-    def doubts(self, header: dict[str, Any]) -> list[str]:
+    def changes(self, header: dict[str, Any]) -> list[str]:
         """Name the code that Python runs and that has changed. It may have been mended without a change of value."""
         if (call := header.get("call")) is None:
             return []
@@ -142,11 +145,11 @@ def refusal(path: PathLike, difference: str) -> ValueError:
     )
 
 
-def tell(path: PathLike, doubts: list[str]) -> None:
+def tell(path: PathLike, changes: list[str]) -> None:
     """Warn of changes that may not matter."""
-    if doubts:
+    if changes:
         warn(
-            f"Since {path} was saved, there has been a change in {' and in '.join(doubts)}. The search carries on "
+            f"Since {path} was saved, there has been a change in {' and in '.join(changes)}. The search carries on "
             "with the values that it has stored. If the change affects those, use another file."
         )
 
@@ -168,15 +171,15 @@ def find(
     for on_host in (problem.on_host, not problem.on_host)[: 2 if trace and not trace.fault else 1]:
         differences.append(call.difference(header, own := jobs(on_host), stored))
         if differences[-1] is None:
-            doubts = call.doubts(header)
+            changes = call.changes(header)
             if not (
-                _python_gives(problem, own[0], stored[0], doubts) if on_host else _program_gives(own[0], stored[0])
+                _python_gives(problem, own[0], stored[0], changes) if on_host else _program_gives(own[0], stored[0])
             ):
                 raise refusal(path, "the value at the stored best point")
             if on_host and problem.objective and not problem.on_host:
-                problem.objective.doubt = f"it was when {path} was saved"
-            tell(path, doubts)
-            return on_host, stored
+                problem.objective.fallback_reason = f"it was when {path} was saved"
+            tell(path, changes)
+            return on_host, tuple(map(own[0].restored, stored))
     raise refusal(path, str(differences[0]))
 
 
@@ -198,13 +201,17 @@ def _value_at(problem: Problem, x: jax.Array) -> jax.Array:
     return problem.fun.values(x[None], problem.args, None)[0]
 
 
-def _python_gives(problem: UserProblem, job: Job, progress: Progress, doubts: list[str]) -> bool:
+def _python_gives(problem: UserProblem, job: Job, progress: Progress, changes: list[str]) -> bool:
     """Whether the function gives a stored best point its stored value, or is too noisy to tell.
 
-    One that is marked with `host` is called for this only if there are `doubts`.
+    One that is marked with `host` is called for this only if there are `changes`.
     """
     objective, result = problem.objective, joined([raw_result(job, progress)], 1, None)
-    if objective is None or not (doubts or objective.trace or objective.doubt) or not np.isfinite(result.fun[0]):
+    if (
+        objective is None
+        or not (changes or objective.trace or objective.fallback_reason)
+        or not np.isfinite(result.fun[0])
+    ):
         return True
     with objective.host.pool() as map_:
         first = problem.evaluate(result.x, map_)

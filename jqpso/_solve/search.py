@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jqpso._algorithms.eigen import Eigenbasis
-from jqpso._algorithms.hybrid.descent import Descents
+from jqpso._algorithms.hybrid.bfgs import MultistartBFGS
 from jqpso._checks import warn
 from jqpso._core.types import Device, Numeric
 from jqpso._engine.compiler import Compiler, Executable
@@ -24,9 +24,9 @@ from jqpso._identity import jit
 from jqpso._problem.hosting import Mapper
 from jqpso._problem.problem import UserProblem
 from jqpso._solve import resume
+from jqpso._solve.partial import PartialResult
 from jqpso._solve.polish import is_differentiable, polished, reserve
 from jqpso._solve.result import Result, confirmed, joined, presented, raw_result, unless_run_off
-from jqpso._solve.salvage import Salvage
 from jqpso._solve.supervise import Supervisor
 
 _FEW_VARIABLES = 10  # up to which finite differences do the work of polish, and spare its compilation
@@ -34,14 +34,14 @@ _NO_POLISH = "polish is skipped, since JAX cannot differentiate the objective."
 
 
 @dataclasses.dataclass
-class Search:
+class Solver:
     """A problem and its job. `runs` and `polish` are `minimize`'s arguments."""
 
     problem: UserProblem
     job: Job
     runs: int | None
     polish: bool | None
-    _salvage: Salvage | None = None
+    _partial: PartialResult | None = None
     _width: int | None = None  # of the tiles, once there are any
 
     def inline(self) -> Result:
@@ -57,7 +57,7 @@ class Search:
         return unless_run_off(result, self.problem.layout).replace(x=self.problem.layout.unravel(result.x))
 
     def run(self, supervisor: Supervisor, platform: str | None) -> Result:
-        """Solve on the local devices. Where a result belies a trace, search again without that trace."""
+        """Solve on the local devices. Where a result does not match a trace, search again without that trace."""
         problem, budget = self.problem, self.job.start.max_evaluations
         call = None if supervisor.checkpoint is None else resume.Call(problem, self.job.as_arrays())
         problem.check_before(budget)
@@ -83,13 +83,13 @@ class Search:
                 if Status.UNCONFIRMED not in result.status or is_spent or supervisor.has_stopped:
                     break
                 stored = None
-                problem.drop_belied()
+                problem.fall_back_on_mismatch()
         self._give_notice()
         return presented(result, problem.layout, self.runs)
 
     def best_so_far(self) -> Result | None:
         """Return the best that `run` had found when it was interrupted, if anything."""
-        result = None if self._salvage is None else self._salvage.result(self.problem.box.dim)
+        result = None if self._partial is None else self._partial.result(self.problem.box.dim)
         return None if result is None else presented(result, self.problem.layout, self.runs)
 
     def _search(
@@ -107,10 +107,10 @@ class Search:
             warn(_NO_POLISH)
         if not on_host:
             self._give_notice()
-        self._salvage = salvage = Salvage(self.runs or 1, tiling.width, self.problem.maximize)
+        self._partial = partial = PartialResult(self.runs or 1, tiling.width, self.problem.maximize)
 
         def evaluate(points: np.ndarray, lanes: np.ndarray) -> np.ndarray:
-            values = self.problem.evaluate(points, map_, salvage.values_of(points, lanes))
+            values = self.problem.evaluate(points, map_, partial.values_of(points, lanes))
             self._give_notice()  # not before, since tracing also fails on a function that is simply broken
             return values
 
@@ -120,7 +120,7 @@ class Search:
                 if on_host
                 else Tile(job, device, compiler, by_steps=supervisor.callback is not None)
             )
-            tile.after_stretch, salvage.tiles[number] = self.problem.raise_errors, tile
+            tile.after_stretch, partial.tiles[number] = self.problem.raise_errors, tile
             if tiling.allowance is not None:  # traced while the swarm's kernels compile
                 _polisher(tile)
             return tile
@@ -134,7 +134,7 @@ class Search:
             def solve_tile(numbered: tuple[int, Job], device: Device, cancelled: Event) -> tuple[int, Result]:
                 tile = tile_of(*numbered, device)
                 tile.run(cancelled)
-                salvage.tiles[numbered[0]] = result = self._read(tile, tiling.allowance)
+                partial.tiles[numbered[0]] = result = self._read(tile, tiling.allowance)
                 return numbered[0], result
 
             results = dict(in_parallel(solve_tile, enumerate(jobs), places[: len(jobs)]))
@@ -168,7 +168,7 @@ class Search:
 
     def _with_polish(self, job: Job) -> tuple[Job, Numeric | None]:
         """Return the job of the swarms, and the evaluations that are kept from them for polish; or None."""
-        kinds = (Eigenbasis, Descents) if job.problem.box.dim > _FEW_VARIABLES else Eigenbasis
+        kinds = (Eigenbasis, MultistartBFGS) if job.problem.box.dim > _FEW_VARIABLES else Eigenbasis
         by_default = any(isinstance(part, kinds) for part in job.algorithm.parts)
         is_wanted = by_default if self.polish is None else self.polish
         return reserve(job) if is_wanted and is_differentiable(job.problem) else (job, None)

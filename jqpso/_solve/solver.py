@@ -9,15 +9,15 @@ import jax
 
 from jqpso._algorithms.registry import BUILDERS, defaults
 from jqpso._checks import count, flag, unknown
-from jqpso._core.types import Bounds, DType, Function, PathLike, PyTree
+from jqpso._core.types import AnyFunction, Bounds, DType, PathLike, PyTree
 from jqpso._engine.devices import as_dtype, by_default_on, precision
+from jqpso._jax.jaxprs import under_transformation
 from jqpso._problem.constraints import ConstraintsLike
 from jqpso._problem.problem import UserProblem
-from jqpso._problem.tracing.trace import under_transformation
 from jqpso._solve.options import AlgorithmLike, Seed, make_job
 from jqpso._solve.result import Result
 from jqpso._solve.resume import has_no_searches
-from jqpso._solve.search import Search
+from jqpso._solve.search import Solver
 from jqpso._solve.supervise import Supervisor
 
 F = TypeVar("F", bound=Callable[..., object])
@@ -58,7 +58,7 @@ def _with_hints(minimize: F) -> F:
 
 @_with_hints
 def minimize(
-    fun: Function,
+    fun: AnyFunction,
     bounds: Bounds,
     args: PyTree = (),
     *,
@@ -172,7 +172,7 @@ def minimize(
             every=every,
             is_timed=max_time is not None,
         )
-        search = Search(problem, job, runs, None if polish is None else flag("polish", polish))
+        search = Solver(problem, job, runs, None if polish is None else flag("polish", polish))
         try:
             return search.inline() if traced else search.run(supervisor, device)
         except KeyboardInterrupt as interrupt:

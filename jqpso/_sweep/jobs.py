@@ -14,7 +14,7 @@ import numpy as np
 from jqpso._core.algorithm import Algorithm
 from jqpso._core.loop import Start
 from jqpso._core.numerics.random import run_keys
-from jqpso._core.types import Device, DType, Function, PyTree
+from jqpso._core.types import AnyFunction, Device, DType, PyTree
 from jqpso._engine.compiler import Compiler
 from jqpso._engine.devices import by_default_on, precision
 from jqpso._engine.job import Job
@@ -47,14 +47,14 @@ class _Entry(NamedTuple):
     numbers: list[float]
 
 
-class Verdict(NamedTuple):
+class Checked(NamedTuple):
     """What the check before the runs found: why Python must call an objective, if it must, and the calls made."""
 
-    doubt: str | None
+    fallback_reason: str | None
     calls: int
 
 
-def _with_keywords(function: Function, x: PyTree, keywords: dict[str, PyTree]) -> object:
+def _with_keywords(function: AnyFunction, x: PyTree, keywords: dict[str, PyTree]) -> object:
     return function(x, **keywords)
 
 
@@ -66,16 +66,16 @@ class Jobs:
         header: The spec's, without its grids.
         own: The user's own algorithms, by cell.
         seeds: By cell.
-        verdicts: By problem.
+        checked: By problem.
         device: The platform that the user has named for this machine, if any.
         user_code: Held while a function of the user's runs, which need not be safe for threads.
     """
 
     header: Header
-    functions: dict[str, Function]
+    functions: dict[str, AnyFunction]
     own: dict[str, Own]
     seeds: dict[str, int]
-    verdicts: dict[Hashable, Verdict] = dataclasses.field(default_factory=dict)
+    checked: dict[Hashable, Checked] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.user_code, self.compiler = threading.RLock(), Compiler()
@@ -88,7 +88,7 @@ class Jobs:
         self.device: str | None = None
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Jobs, (self.header, self.functions, self.own, self.seeds, self.verdicts)
+        return Jobs, (self.header, self.functions, self.own, self.seeds, self.checked)
 
     def algorithm(self, cell: Cell) -> Algorithm:
         """Return a cell's algorithm."""
@@ -140,7 +140,7 @@ class Jobs:
             return UserProblem(landscape, box, dtype, init_bounds=init_box)  # type: ignore[arg-type]
         if isinstance(function, test.Function):
             return UserProblem(function, box, dtype, init_bounds=init_box, moved=moved)
-        bound: Function = functools.partial(_with_keywords, function.fun if isinstance(function, Host) else function)
+        bound: AnyFunction = functools.partial(_with_keywords, function.fun if isinstance(function, Host) else function)
         bound.__name__ = name
         if isinstance(function, Host):
             bound = Host(bound, function.workers, function.vectorized)
@@ -155,10 +155,10 @@ class Jobs:
                 traces=self._traces[name],
             )
             assert problem.objective is not None
-            if key not in self.verdicts:
+            if key not in self.checked:
                 problem.check_before(settings.get("max_evaluations"))
-                self.verdicts[key] = Verdict(problem.objective.doubt, problem.objective.calls)
-            problem.objective.doubt = problem.objective.doubt or self.verdicts[key].doubt
+                self.checked[key] = Checked(problem.objective.fallback_reason, problem.objective.calls)
+            problem.objective.fallback_reason = problem.objective.fallback_reason or self.checked[key].fallback_reason
         return problem
 
     def job(self, cell: Cell, on_host: bool) -> Job:
@@ -228,7 +228,7 @@ class Jobs:
         iterations = iterations * (np.arange(depth) <= lanes.max() // width) if depth > 1 else iterations
         start = start.replace(key=by_lane(run_keys(seeds[plan.owners], plan.runs), in_lane), iterations=iterations)
         if plan.on_host:
-            checks = np.array([self.verdicts[entry.problem].calls for entry in entries])
+            checks = np.array([self.checked[entry.problem].calls for entry in entries])
             start = start.replace(spent=np.asarray(spent + checks[owners] * (runs == 0), np.int32))
         return Job(algorithm, problem, start, by_tile(jobs[0].monitor))
 

@@ -128,7 +128,9 @@ class Plan:
         problem = self.jobs.problem(cell)
         job = self.jobs.job(cell, problem.on_host)
         if (objective := problem.objective) is not None:
-            if (trace := (id(objective.trace and objective.trace.whole), objective.doubt)) not in self._by_trace:
+            if (
+                trace := (id(objective.trace and objective.trace.whole), objective.fallback_reason)
+            ) not in self._by_trace:
                 self._by_trace[trace] = objective.program
             self.programs[cell.id] = self._by_trace[trace]
         elif ":" in name:  # a test function that its user has shifted or rotated
@@ -136,7 +138,7 @@ class Plan:
         elif name.startswith("cec"):  # whose data come from outside
             data = b"".join(leaf.tobytes() for leaf in jax.tree.leaves(job.problem.fun))
             self.programs[cell.id] = hashlib.sha256(data).hexdigest()[:16]
-        if name not in self.notices and (notice := problem.notice() or self._doubt_of_targets(cell)):
+        if name not in self.notices and (notice := problem.notice() or self._warning_about_targets(cell)):
             self.notices[name] = notice
         # The lanes of a tile share their objective, and the constants of its trace.
         traced = objective and objective.traced
@@ -178,7 +180,7 @@ class Plan:
         for name, identity in self.identities.items():
             identity.note_state({"fun": self.spec.functions[name]})
 
-    def _doubt_of_targets(self, cell: Cell) -> str | None:
+    def _warning_about_targets(self, cell: Cell) -> str | None:
         if not records_targets(cell.settings):
             return None
         if (optimum := self.jobs.optimum(cell)) is None:

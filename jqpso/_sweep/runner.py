@@ -89,7 +89,7 @@ class Runner:
         return failure
 
     def run(self, plan: TilePlan, device: Device, cancelled: threading.Event | None = None) -> Outcome:
-        """Do a tile's runs. Those whose results belie the objective's trace are done again, from Python."""
+        """Do a tile's runs. Those whose results do not match the objective's trace are done again, from Python."""
         outcome = Outcome()
         with by_default_on(self.jobs.device):
             self._run(plan.without(self.failed), device, cancelled, outcome)

@@ -49,16 +49,21 @@ def test_lshade_follows_its_equations(x64):
             break
         assert size == int(12 + (4 - 12) * old.nfev / 200 + 0.5)
         x = old.personal_best[np.argsort(old.personal_best_fun[: old.size])[:size]]
-        for i, (trial, f) in enumerate(zip(new.position[:size], memory["F"], strict=False)):
+        for i, (trial, f) in enumerate(zip(new.position[:size], memory.F, strict=False)):
             choices = itertools.product(x[:2], np.delete(x, i, 0), [*np.delete(x, i, 0), *archive])
             mutants = np.array([x[i] + f * (best - x[i] + a - b) for best, a, b in choices if (a != b).any()])
             assert (np.isclose(mutants, trial, 1e-12) | (trial == x[i])).all(1).any()
         for slot, (f, cr) in enumerate(learnt[-6:], max(len(learnt) - 6, 0)):
-            assert (memory["M_F"][slot % 6], memory["M_CR"][slot % 6]) == pytest.approx((f, cr))
+            assert (memory.M_F[slot % 6], memory.M_CR[slot % 6]) == pytest.approx((f, cr))
         gain = np.array([bowl(parent) - bowl(trial) for parent, trial in zip(x, new.position, strict=False)])
         archive += list(x[gain > 0])
         if (gain := np.maximum(gain, 0)).any():
-            learnt.append([gain @ memory[name][:size] ** 2 / (gain @ memory[name][:size]) for name in ("F", "CR")])
+            learnt.append(
+                [
+                    gain @ getattr(memory, name)[:size] ** 2 / (gain @ getattr(memory, name)[:size])
+                    for name in ("F", "CR")
+                ]
+            )
     assert len(learnt) > 12
     assert size <= 5
 

@@ -1,5 +1,7 @@
 """Each search alone on what it is for, and the pieces against known answers."""
 
+import types
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,8 +11,8 @@ from hypothesis import strategies as st
 from jax import lax
 
 import jqpso
-from jqpso._core.ends import End, Ends
-from jqpso._core.region import Region
+from jqpso._algorithms.hybrid.agreement import Agreement, End, Tally
+from jqpso._algorithms.reflection import Reflection
 from jqpso._functions.function import rotation_matrix
 
 ROTATION, WEIGHTS = rotation_matrix(6, seed=0), np.logspace(0, 3, 6)
@@ -52,7 +54,7 @@ def test_a_bowl_takes_a_hundred_evaluations():
 def test_folding_stays_in_the_box_and_keeps_the_digits_beside_a_wall(pair, share, laps):
     with jax.enable_x64(True):
         box = jqpso.Box(*pair, dim=1)
-        region, (low, high) = Region(box, box), pair
+        region, (low, high) = Reflection(box, box), pair
         x = np.array([[low + share**40 * (high - low)], [high - share**40 * (high - low)]])
         np.testing.assert_allclose(region.fold(region.unfold(x)), x, rtol=1e-12, atol=1e-280)
         step = laps * (high - low)
@@ -62,10 +64,11 @@ def test_folding_stays_in_the_box_and_keeps_the_digits_beside_a_wall(pair, share
 
 
 def test_the_tally_counts_those_that_fell_to_the_best_value():
-    ends, counts = Ends(*jnp.array([np.inf, 0, 0])), []
+    ends, counts = Tally(*jnp.array([np.inf, 0, 0, np.inf])), []
     for fun, first, votes in [(2, 9, 1), (2, 9, 4), (3, 9, 1), (2, 2, 4), (1, 9, 0), (1, 9, 1)]:
         ends = ends.after(End(True, jnp.float32(fun), jnp.float32(first), votes))
         counts.append(int(ends.agreeing))
     assert counts == [1, 5, 5, 5, 0, 1]
-    assert ends.agree(1.0, 1)
-    assert not ends.agree(0.5, 1)
+    for agreeing, best, expected in [(12, 1.0, True), (11, 1.0, False), (12, 0.5, False)]:
+        state = types.SimpleNamespace(best_fun=best)
+        assert Agreement().has_converged(ends._replace(agreeing=agreeing), state) == expected

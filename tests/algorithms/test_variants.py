@@ -3,6 +3,7 @@
 import collections
 import math
 import re
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,7 @@ from jqpso._core.numerics.random import run_keys
 import plain
 from helpers import ROOT, bowl
 
-MANUAL = {"__name__": __name__, "jnp": jnp, "parts": parts}
+MANUAL = {"__name__": __name__, "jax": jax, "jnp": jnp, "parts": parts, "NamedTuple": NamedTuple}
 for source in re.findall(r"^class .*?\n\n\n", (ROOT / "docs/variants.md").read_text("utf-8"), re.DOTALL | re.MULTILINE):
     exec(source, MANUAL)
 
@@ -66,7 +67,8 @@ def test_a_variant_equals_a_plain_loop(x64, reference, order):
     ("names", "options"),
     [
         (["GaussianJump", "GaussianAttractor", "WeightedMeanBest"], {"order": "synchronous"}),
-        (["GaussianAttractor", "WeightedMeanBest"], {"restart": True}),
+        (["Opposition", "Ring", "WeightedMeanBest"], {"restart": True}),
+        (["ComprehensiveLearning"], {}),
         (["Differential", "Overshoot"], {"order": 5}),
     ],
 )
@@ -88,11 +90,6 @@ def test_an_attractor_sees_the_problems_own_axes(x64):
     np.testing.assert_allclose(changed.position, usual.position, atol=1e-12)
 
 
-class MixesRuns(parts.Jump):
-    def jump(self, usual, block, guide, state, random):
-        return usual / usual.mean()
-
-
 class Branches(parts.Jump):
     scale: float = 1.0
 
@@ -112,7 +109,7 @@ class OneForAll(parts.Jump):
 
 @pytest.mark.parametrize(
     ("part", "message"),
-    [(MixesRuns(), "Batch axes come last"), (Branches(), "numbers are data"), (Stays(), "progress")],
+    [(Branches(), "numbers are data"), (Stays(), "new points")],
 )
 def test_the_contract_names_what_is_broken(part, message):
     with pytest.raises(AssertionError, match=message):

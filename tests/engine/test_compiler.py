@@ -5,14 +5,15 @@ import pytest
 
 import jqpso
 from jqpso._engine import compiler
+from jqpso._jax import xla
 
 from helpers import bowl, forget_kernels
 
 
 def test_an_option_that_xla_does_not_know_is_dropped(monkeypatch):
-    known = dict(compiler._CPU_OPTIONS)
-    monkeypatch.setitem(compiler._CPU_OPTIONS, "xla_cpu_option_of_the_past", True)
-    assert compiler.compiler_options(jax.devices("cpu")[0], quick=False) == known
+    known = dict(xla._CPU_OPTIONS)
+    monkeypatch.setitem(xla._CPU_OPTIONS, "xla_cpu_option_of_the_past", True)
+    assert xla.compiler_options(jax.devices("cpu")[0], quick=False) == known
 
 
 def log_determinant(x):

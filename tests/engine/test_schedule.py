@@ -10,6 +10,7 @@ import pytest
 import jqpso
 from jqpso import parts
 from jqpso._engine import compiler, schedule, tile
+from jqpso._jax import xla
 
 from helpers import bowl
 
@@ -85,7 +86,7 @@ def test_a_callback_on_an_accelerator_sees_every_iteration(monkeypatch):
 
 
 def test_cuda_graphs_come_only_on_request(monkeypatch):
-    assert compiler.wanted_options("gpu", quick=False) == {}
+    assert xla.wanted_options("gpu", quick=False) == {}
     monkeypatch.setenv("JQPSO_CUDA_GRAPHS", "1")
-    assert "WHILE" in compiler.wanted_options("gpu", quick=False)["xla_gpu_enable_command_buffer"]
-    assert not any("gpu" in name for name in compiler.wanted_options("cpu", quick=False))
+    assert "WHILE" in xla.wanted_options("gpu", quick=False)["xla_gpu_enable_command_buffer"]
+    assert not any("gpu" in name for name in xla.wanted_options("cpu", quick=False))

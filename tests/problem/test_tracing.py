@@ -71,7 +71,7 @@ def lured(x):
 
 
 @pytest.mark.parametrize("runs", [None, 9])
-def test_a_result_that_belies_the_trace_is_searched_for_again(runs):
+def test_a_result_that_does_not_match_the_trace_is_searched_for_again(runs):
     calls = []
     options = {"says": "but its trace gives -", "max_evaluations": 900, "iterations": None, "runs": runs}
     result = solve(lambda x: (is_real(x) and calls.append(x[0])) or lured(x), **options)
@@ -81,7 +81,7 @@ def test_a_result_that_belies_the_trace_is_searched_for_again(runs):
     assert -10 <= min(calls) <= max(calls) <= 10
 
 
-def test_without_a_second_search_a_belied_result_is_no_success():
+def test_without_a_second_search_a_mismatched_result_is_no_success():
     result = solve(lured, says="but its trace gives", callback=lambda result: result.nit == 30)
     assert not result.success
     assert math.isnan(result.fun)
@@ -170,7 +170,7 @@ def test_a_constraint_is_the_truth_too(constraint, says):
     assert 4 <= result.x[0] < 4.001
 
 
-def test_ask_tell_owns_up_to_a_constraint_that_belies_its_trace():
+def test_ask_tell_owns_up_to_a_constraint_that_does_not_match_its_trace():
     solver = jqpso.AskTell(LINE, constraints=lambda x: 4 - x[0] - (not is_real(x)) * (abs(x[0] - 3.99) < 0.02), **QUICK)
     while not solver.done:
         solver.tell(solver.ask()[:, 0])

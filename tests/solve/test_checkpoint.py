@@ -94,8 +94,8 @@ def test_a_damaged_or_newer_file_is_named(tmp_path):
     (tmp_path / "cut").write_bytes(content[: len(content) // 2])
     with pytest.raises(ValueError, match="cut is damaged"):
         jqpso.load_state(tmp_path / "cut")
-    np.savez(tmp_path / "newer.npz", header=json.dumps({"format": 2, "kind": "state"}))
-    with pytest.raises(ValueError, match=r"format 2.*upgrade jqpso"):
+    np.savez(tmp_path / "newer.npz", header=json.dumps({"format": 3, "kind": "state"}))
+    with pytest.raises(ValueError, match=r"format 3.*upgrade jqpso"):
         jqpso.load_state(tmp_path / "newer.npz")
 
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jqpso._algorithms.reflection import Reflection
 from jqpso._algorithms.registry import named
 from jqpso._checks import count
 from jqpso._core.algorithm import Algorithm, Guide, Move, Rule, Sizing
@@ -26,6 +27,41 @@ from jqpso._core.numerics.ranking import precedes
 from jqpso._core.region import Region
 from jqpso._core.state import Block, State
 from jqpso._core.types import Numeric, PyTree
+
+# Appendix B.3 looks at the last 10 generations for equal values, and at 120 for stagnation, of which this compares two
+# halves. Each window is longer by 30 evaluations per variable.
+_FLAT, _STAGNATION, _WINDOW_EVALUATIONS = 10, 60, 30
+_TOLERANCE = 1e-13  # TolFun and TolX, a decade under the tutorial's since they are relative here
+_SHORTEST = 1e-10  # squared length of a sample, which eq. 46 divides by
+
+
+class Distribution(NamedTuple):
+    """What CMA-ES keeps, under the tutorial's names.
+
+    Attributes:
+        mean, sigma: `[dim]` The mean m, and the step size σ.
+        scale: `[dim]` The width of the start range, which is the unit of length.
+        C, A: `[dim, dim]` The covariance, and its Cholesky factor.
+        p_sigma, p_c: `[dim]` The evolution paths.
+        z: `[particle, dim]` This generation's standard normal samples.
+        age: The generations since the last restart.
+        flat, level: For how many generations the best value has been `level`.
+        sum, last_sum: `[2]` The sums of the best and of the median values, over this window and the one before.
+    """
+
+    mean: Array
+    sigma: Array
+    scale: Array
+    C: Array
+    A: Array
+    p_sigma: Array
+    p_c: Array
+    z: PyTree
+    age: Array
+    flat: Array
+    level: Array
+    sum: Array
+    last_sum: Array
 
 
 class _Rates(NamedTuple):
@@ -57,9 +93,9 @@ class _Rates(NamedTuple):
 
 
 class Covariance(Move):
-    """x = m + σ A z, for normal z, which the velocities keep. Lengths are shares of the start range."""
+    """x = m + σ A z, for normal z."""
 
-    has_velocity: ClassVar[bool] = True
+    takes_batches: ClassVar[bool] = True
 
     sigma: Numeric
     growth: int = static()
@@ -75,29 +111,28 @@ class Covariance(Move):
         if swarm_size < 4:
             raise ValueError(f"CMA-ES needs a swarm_size of at least 4, not {swarm_size}.")
 
-    def init(self, state: State, box: Box) -> PyTree:
-        zero = jnp.zeros_like(state.best_fun)
-        return {
-            **dict.fromkeys(("C", "A"), identity(state.dim, zero)),
-            **dict.fromkeys(("p_sigma", "p_c", "scale"), jnp.zeros_like(state.best_x)),
-            **dict.fromkeys(("age", "flat", "level"), zero),
-            **dict.fromkeys(("sum", "last_sum"), jnp.zeros((2, *zero.shape), zero.dtype)),
-            "mean": state.global_best,
-            "sigma": zero + self.sigma,
-        }
+    def init(self, state: State, box: Box) -> Distribution:
+        zero, zeros = jnp.zeros_like(state.best_fun), jnp.zeros_like(state.best_x)
+        unit, sums = identity(state.dim, zero), jnp.zeros((2, *zero.shape), zero.dtype)
+        return Distribution(
+            mean=state.global_best, sigma=zero + self.sigma, scale=zeros, C=unit, A=unit, p_sigma=zeros, p_c=zeros,
+            z=jnp.zeros_like(state.position), age=zero, flat=zero, level=zero, sum=sums, last_sum=sums,
+        )  # fmt: skip
 
-    def move(self, block: Block, guide: Guide, state: State, box: Box, random: Random) -> Block:
+    def move(self, block: Block, guide: Guide, state: State, box: Box, random: Random) -> tuple[Block, Distribution]:
         m, z = guide.memory, materialise(random.normal(*block.position.shape[:2]))
-        x = m["mean"][None] + (m["sigma"][None] * m["scale"])[None] * transform(m["A"], z)
-        return block.replace(position=Region(box, box).fold(x), velocity=z)
+        x = m.mean[None] + (m.sigma[None] * m.scale)[None] * transform(m.A, z)
+        samples = lax.dynamic_update_slice_in_dim(m.z, z, random.first, 0, allow_negative_indices=False)
+        return block.replace(position=Reflection(box, box).fold(x)), m._replace(z=samples)
 
     def prepare(self, state: State, memory: PyTree, region: Region, random: Random) -> tuple[State, PyTree]:
-        box, init_box = region.box, region.start
+        box, init_box, z = region.box, region.start, memory.z
         memory, is_spent = self._watched(state, *self._updated(state, memory, box))
         is_first = state.iteration == 1
         scale = jnp.broadcast_to(init_box.width, state.best_x.shape)
         mean = jnp.where(is_first, state.global_best, init_box.at(random.uniform(state.dim)))
-        memory = either(is_first | is_spent, self.init(state, box) | {"mean": mean, "scale": scale}, memory)
+        fresh = self.init(state, box)._replace(mean=mean, scale=scale)
+        memory = either(is_first | is_spent, *(one._replace(z=None) for one in (fresh, memory)))._replace(z=z)
         size = jnp.where(is_spent & ~is_first, jnp.minimum(2 * state.swarm_size, len(state.position)), state.swarm_size)
         if state.max_evaluations is not None:  # a run that is over must not keep its tile busy
             size = jnp.where(state.nfev < state.max_evaluations, size, len(state.position) // self.growth)
@@ -111,7 +146,7 @@ class Covariance(Move):
         row = jnp.searchsorted(jnp.asarray(sizes, jnp.int32), state.swarm_size, method="compare_all")
         return _Rates(*materialise(table.T[:, row]))
 
-    def _recombined(self, state: State, A: Array, rates: PyTree) -> tuple[Array, Array, Array]:
+    def _recombined(self, state: State, A: Array, samples: Array, rates: PyTree) -> tuple[Array, Array, Array]:
         """Return Σ wᵢ zᵢ over the positive weights, Σ wᵢ° yᵢ yᵢᵀ (eq. 46), and the best and the median value.
 
         It goes through the blocks that are in use, so that room to grow costs nothing.
@@ -120,7 +155,7 @@ class Covariance(Move):
         over_blocks = functools.partial(lax.fori_loop, jnp.int32(0), size.max() // n)
 
         def block(i: Array) -> tuple[Array, Array, Array]:
-            funs, z = (lax.dynamic_slice_in_dim(jnp.asarray(a), i * n, n) for a in (state.position_fun, state.velocity))
+            funs, z = (lax.dynamic_slice_in_dim(jnp.asarray(a), i * n, n) for a in (state.position_fun, samples))
             place = i * n + numbered(n, size.ndim - 1)
             return materialise(jnp.where(place < size, funs, jnp.inf)), place, z
 
@@ -134,7 +169,7 @@ class Covariance(Move):
 
             rank = over_blocks(count_before, jnp.zeros_like(own))
             raw = jnp.where(place < size, rates.middle[None] - materialise(jnp.log(rank)), 0)
-            damped = rates.negative[None] * state.dim / jnp.maximum(total(z**2, 1), 1e-10)
+            damped = rates.negative[None] * state.dim / jnp.maximum(total(z**2, 1), _SHORTEST)
             weights, y = materialise((raw * jnp.where(raw > 0, rates.positive[None], damped), transform(A, z)))
             marks = [jnp.where((rank == at) & (place < size), own, 0) for at in (1, (size // 2).astype(own.dtype))]
             more = (
@@ -146,46 +181,48 @@ class Covariance(Move):
 
         return over_blocks(add, tuple(map(jnp.zeros_like, (state.best_x, A, jnp.stack([state.best_fun] * 2)))))
 
-    def _updated(self, state: State, m: PyTree, box: Box) -> tuple[PyTree, Array]:
+    def _updated(self, state: State, m: Distribution, box: Box) -> tuple[Distribution, Array]:
         """Eqs. 41 to 47. Also return the best and the median value of the generation."""
         n, r = state.dim, self._rates(state)
-        z, rank_mu, marks = self._recombined(state, m["A"], r)
-        y, age = transform(m["A"], z[None])[0], m["age"] + 1
+        z, rank_mu, marks = self._recombined(state, m.A, m.z, r)
+        y, age = transform(m.A, z[None])[0], m.age + 1
         expected = math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2))  # length of a normal vector
 
-        p_sigma = (1 - r.c_sigma)[None] * m["p_sigma"] + jnp.sqrt(r.c_sigma * (2 - r.c_sigma) * r.mu_eff)[None] * z
+        p_sigma = (1 - r.c_sigma)[None] * m.p_sigma + jnp.sqrt(r.c_sigma * (2 - r.c_sigma) * r.mu_eff)[None] * z
         length = jnp.sqrt(total(p_sigma**2, 0))
         h = length < (1.4 + 2 / (n + 1)) * expected * jnp.sqrt(1 - (1 - r.c_sigma) ** (2 * age))
-        p_c = (1 - r.c_c)[None] * m["p_c"] + jnp.where(h, jnp.sqrt(r.c_c * (2 - r.c_c) * r.mu_eff), 0)[None] * y
+        p_c = (1 - r.c_c)[None] * m.p_c + jnp.where(h, jnp.sqrt(r.c_c * (2 - r.c_c) * r.mu_eff), 0)[None] * y
         kept = 1 + jnp.where(h, 0, r.c_1 * r.c_c * (2 - r.c_c)) - r.c_1 - r.c_mu * r.weight_sum
         kept, c_1, c_mu, p_c = materialise((kept[None, None], r.c_1[None, None], r.c_mu[None, None], p_c))
-        C = kept * m["C"] + c_1 * outer(p_c[None], p_c[None]) + c_mu * rank_mu
-        sigma = m["sigma"] * jnp.exp(r.c_sigma / r.d_sigma * (length / expected - 1))
+        C = kept * m.C + c_1 * outer(p_c[None], p_c[None]) + c_mu * rank_mu
+        sigma = m.sigma * jnp.exp(r.c_sigma / r.d_sigma * (length / expected - 1))
 
         # No coordinate's deviation exceeds a third of the box, past which the folds would hide the slope.
-        deviation = jnp.sqrt(total(C * identity(n, sigma), 0)) * m["scale"]
+        deviation = jnp.sqrt(total(C * identity(n, sigma), 0)) * m.scale
         sigma = jnp.minimum(sigma, least(jnp.where(deviation > 0, box.width / (3 * deviation), jnp.inf), 0))
-        mean = m["mean"] + m["sigma"][None] * m["scale"] * y
-        learnt = {"mean": mean, "sigma": sigma, "C": C, "A": cholesky(C), "p_sigma": p_sigma, "p_c": p_c}
-        return m | learnt | {"age": age}, marks
+        mean = m.mean + m.sigma[None] * m.scale * y
+        return m._replace(mean=mean, sigma=sigma, C=C, A=cholesky(C), p_sigma=p_sigma, p_c=p_c, age=age), marks
 
-    def _watched(self, state: State, m: PyTree, marks: Array) -> tuple[PyTree, Array]:
+    def _watched(self, state: State, m: Distribution, marks: Array) -> tuple[Distribution, Array]:
         """Appendix B.3's reasons to restart, in constant memory, and relative to the values' own size."""
-        eps, generations = jnp.finfo(marks.dtype).eps, jnp.ceil(30 * state.dim / state.swarm_size.astype(marks.dtype))
+        eps, generations = (
+            jnp.finfo(marks.dtype).eps,
+            jnp.ceil(_WINDOW_EVALUATIONS * state.dim / state.swarm_size.astype(marks.dtype)),
+        )
         best = marks[0]
         # TolFun and EqualFunValues: the generations' best values have stayed the same.
-        is_flat = (best == m["level"]) | (jnp.abs(best - m["level"]) <= max(1e-13, 2 * eps) * jnp.abs(best))
-        flat, level = jnp.where(is_flat, m["flat"] + 1, 0), jnp.where(is_flat, m["level"], best)
+        is_flat = (best == m.level) | (jnp.abs(best - m.level) <= max(_TOLERANCE, 2 * eps) * jnp.abs(best))
+        flat, level = jnp.where(is_flat, m.flat + 1, 0), jnp.where(is_flat, m.level, best)
         # Stagnation: neither the best nor the median values of a window of generations beat those of the one before.
-        window, sums = 60 + generations, m["sum"] + marks
-        is_due = m["age"] % window == 0
-        stagnates = is_due & (m["age"] > 2 * window) & ~(sums < m["last_sum"]).any(0)
-        sums, last = either(is_due, (jnp.zeros_like(sums), sums), (sums, m["last_sum"]))
+        window, sums = _STAGNATION + generations, m.sum + marks
+        is_due = m.age % window == 0
+        stagnates = is_due & (m.age > 2 * window) & ~(sums < m.last_sum).any(0)
+        sums, last = either(is_due, (jnp.zeros_like(sums), sums), (sums, m.last_sum))
         # TolX and NoEffectCoord; and ConditionCov, at which the factor fails.
-        deviation = m["sigma"][None] * m["scale"] * jnp.sqrt(total(m["A"] ** 2, 1))
-        moves = deviation > jnp.maximum(1e-13 * jnp.minimum(m["scale"], 1), 2 * eps * jnp.abs(m["mean"]))
-        is_spent = (flat >= 10 + generations) | stagnates | ~moves.any(0) | ~jnp.isfinite(deviation).all(0)
-        return m | {"flat": flat, "level": level, "sum": sums, "last_sum": last}, is_spent
+        deviation = m.sigma[None] * m.scale * jnp.sqrt(total(m.A**2, 1))
+        moves = deviation > jnp.maximum(_TOLERANCE * jnp.minimum(m.scale, 1), 2 * eps * jnp.abs(m.mean))
+        is_spent = (flat >= _FLAT + generations) | stagnates | ~moves.any(0) | ~jnp.isfinite(deviation).all(0)
+        return m._replace(flat=flat, level=level, sum=sums, last_sum=last), is_spent
 
 
 @named()

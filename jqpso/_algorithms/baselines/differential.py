@@ -5,6 +5,7 @@ Spaces" (1997). The personal bests are the population, and the positions its tri
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,7 +15,7 @@ from jqpso._checks import resolve
 from jqpso._core.algorithm import Algorithm, Guide, Move, Part, Rule, Sizing
 from jqpso._core.box import Box
 from jqpso._core.node import check_number, static
-from jqpso._core.numerics.arrays import choose, numbered, take
+from jqpso._core.numerics.arrays import choose, numbered
 from jqpso._core.numerics.random import Random
 from jqpso._core.region import Region
 from jqpso._core.restart import Restart, as_restart
@@ -26,7 +27,7 @@ class Crossing(Move):
     """What all differential evolutions share: binomial crossover, and selection."""
 
     def crossed(self, block: Block, mutant: Array, rate: Array, random: Random) -> Block:
-        """Take each coordinate from the mutant with probability `rate [n, *batch]`, and one for certain."""
+        """Take each coordinate from the mutant with probability `rate [n]`, and one for certain."""
         n, dim = mutant.shape[:2]
         certain = numbered(dim, rate.ndim - 1)[None] == random.integers(dim, n, 1)
         taken = certain | (random.coordinates(n, dim).phi < rate[:, None])
@@ -43,6 +44,12 @@ class Crossing(Move):
     def check(self, swarm_size: int, dim: int) -> None:
         if swarm_size < 4:
             raise ValueError(f"Differential evolution needs a swarm_size of at least 4, not {swarm_size}.")
+
+
+class Generation(NamedTuple):
+    """The scale of the differences in this generation."""
+
+    F: Array
 
 
 class Differential(Crossing):
@@ -63,15 +70,15 @@ class Differential(Crossing):
         return Sizing((10 if self.strategy == "rand1bin" else 15) * dim)
 
     def init(self, state: State, box: Box) -> PyTree:
-        return {"F": jnp.zeros_like(state.best_fun)}
+        return Generation(jnp.zeros_like(state.best_fun))
 
     def prepare(self, state: State, memory: PyTree, region: Region, random: Random) -> tuple[State, PyTree]:
-        return state, {"F": self.mutation + self.dither * random.uniform(1)[0]}
+        return state, Generation(self.mutation + self.dither * random.uniform())
 
     def move(self, block: Block, guide: Guide, state: State, box: Box, random: Random) -> Block:
-        a, b, *base = (take(state.personal_best, i) for i in random.others(3 if self.strategy == "rand1bin" else 2))
-        mutant = (base[0] if base else state.global_best[None]) + guide.memory["F"][None, None] * (a - b)
-        return self.crossed(block, mutant, jnp.expand_dims(self.crossover, 0), random)
+        a, b, *base = (state.personal_best[i] for i in random.others(3 if self.strategy == "rand1bin" else 2))
+        mutant = (base[0] if base else state.global_best) + guide.memory.F * (a - b)
+        return self.crossed(block, mutant, self.crossover[None], random)
 
 
 @named()

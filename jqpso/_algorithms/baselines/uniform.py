@@ -11,7 +11,7 @@ class Uniform(Move):
     """x ← a uniform point of the box"""
 
     def move(self, block: Block, guide: Guide, state: State, box: Box, random: Random) -> Block:
-        return block.replace(position=box.at(random.uniform(*block.position.shape[:2])))
+        return block.replace(position=box.at(random.uniform(*block.position.shape)))
 
 
 @named()

@@ -3,9 +3,10 @@
 from typing import Any
 
 from jqpso._algorithms.eigen import CoordinateProbes
-from jqpso._algorithms.hybrid.cloud import Cloud
-from jqpso._algorithms.hybrid.descent import Descents
-from jqpso._algorithms.hybrid.lines import CoordinateLines
+from jqpso._algorithms.hybrid.agreement import with_agreement
+from jqpso._algorithms.hybrid.bfgs import MultistartBFGS
+from jqpso._algorithms.hybrid.step import STEP
+from jqpso._algorithms.hybrid.xnes import XNES
 from jqpso._algorithms.quantum import qpso, variant
 from jqpso._algorithms.registry import named
 from jqpso._checks import count, flag
@@ -28,21 +29,22 @@ def hybrid_qpso(
     restart: bool | Restart = True,
     **options: Any,
 ) -> Algorithm:
-    """QPSO with restarts, which shares its budget with descents, coordinate lines and a cloud of samples.
+    """QPSO with restarts, which shares its budget with multistart BFGS, STEP and xNES.
 
-    Each wins on another kind of function: descents on smooth ones, lines on separable ones, the cloud on rugged
+    Each wins on another kind of function: BFGS on smooth ones, STEP on separable ones, xNES on rugged
     and ill-conditioned ones. Their matrices cost dim² an evaluation.
 
     Args:
-        descents: Whether to descend by BFGS, from finite differences.
-        share: Of the evaluations, for descents from random points.
-        lines: Whether to search along the coordinates, if the function is separable.
-        samples: The points that the cloud draws, three times an iteration; or 0.
+        descents: Whether to run multistart BFGS, from finite differences.
+        share: Of the evaluations, for BFGS from random points.
+        lines: Whether to run STEP, a search along each coordinate, if the function is separable.
+        samples: The points that xNES draws, three times an iteration; or 0.
         probes: Points of each iteration that move one coordinate of the best point; or 0.
         **options: Those of `qpso`.
     """
-    parts: list[Part] = [Descents(share)] * flag("descents", descents)
-    parts += [CoordinateLines()] * flag("lines", lines)
-    parts += [Cloud(samples)] if count("samples", samples, least=0) else []
+    parts: list[Part] = [MultistartBFGS(share)] * flag("descents", descents)
+    parts += [STEP()] * flag("lines", lines)
+    parts += [XNES(samples)] if count("samples", samples, least=0) else []
     parts += [CoordinateProbes(probes)] if count("probes", probes, least=0) else []
-    return variant(*parts, alpha_start=alpha_start, alpha_end=alpha_end, order=order, restart=restart, **options)
+    options |= {"alpha_start": alpha_start, "alpha_end": alpha_end, "order": order, "restart": restart}
+    return with_agreement(variant(*parts, **options))

@@ -1,6 +1,9 @@
 """Array operations shaped for the compiler, on arrays whose batch axes come last."""
 
+import contextlib
+import contextvars
 import math
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +13,24 @@ from jqpso._core.types import PyTree
 
 # A loop over smaller arrays is compiled into one function, which is faster still and cannot hold a barrier.
 FEWEST_MATERIALISED = 32
+_is_one_of_many = contextvars.ContextVar("is_one_of_many", default=False)
+
+
+@contextlib.contextmanager
+def every_barrier(holds: bool) -> Iterator[None]:
+    """While one swarm of a tile is traced, have `materialise` act on small arrays too. The tile's are larger."""
+    token = _is_one_of_many.set(holds)
+    try:
+        yield
+    finally:
+        _is_one_of_many.reset(token)
 
 
 def materialise(tree: PyTree) -> PyTree:
     """Have arrays computed once. XLA would otherwise repeat the generator in each of their consumers."""
     return (
         lax.optimization_barrier(tree)
-        if max(leaf.size for leaf in jax.tree.leaves(tree)) >= FEWEST_MATERIALISED
+        if _is_one_of_many.get() or max(leaf.size for leaf in jax.tree.leaves(tree)) >= FEWEST_MATERIALISED
         else tree
     )
 
@@ -59,7 +73,7 @@ def pick(rows: Array, index: Array) -> Array:
 
 
 def take(rows: Array, indices: Array) -> Array:
-    """Take from `rows [particle, ..., *batch]` those at `indices [n, *batch]`, as `[n, ..., *batch]`."""
+    """Return `rows[indices]`: from `rows [particle, ...]` those at `indices [n]`, as `[n, ...]`."""
     return jnp.take_along_axis(rows, jnp.expand_dims(indices, range(1, 1 + rows.ndim - indices.ndim)), axis=0)
 
 

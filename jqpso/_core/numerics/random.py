@@ -84,8 +84,7 @@ def unit(integer: Array, bits: int, dtype: DType) -> Array:
 class Random:
     """The random numbers of one stage of one iteration. Every call gives fresh ones.
 
-    A draw of shape `(a, b)` comes back as `[a, b, *batch]`. In a stage that works on a block of
-    particles, the first axis of a draw must be the particle.
+    In a stage that works on a block of particles, the first axis of a draw must be the block's particle.
     """
 
     def __init__(
@@ -97,8 +96,8 @@ class Random:
         first: Numeric = 0,
         swarm: tuple[int, Array] | None = None,
     ) -> None:
-        self._swarm = swarm  # how many particles draw, from `first` on, and `[*batch]` how many are in use
-        self._key, self._iteration, self._dtype, self._first = key, iteration, dtype, first
+        self.swarm = swarm  # how many particles draw, from `first` on, and `[*batch]` how many are in use
+        self._key, self._iteration, self.dtype, self.first = key, iteration, dtype, first
         self._streams = range(stage * _DRAWS_PER_STAGE, (stage + 1) * _DRAWS_PER_STAGE)
 
     def words(self, *shape: int) -> tuple[Array, Array]:
@@ -106,22 +105,22 @@ class Random:
         if not self._streams:
             raise ValueError(f"A part may draw {_DRAWS_PER_STAGE} arrays at a time: draw fewer, larger ones.")
         stream, self._streams = self._streams[0], self._streams[1:]
-        word = jnp.uint64 if self._dtype == jnp.float64 else jnp.uint32
+        word = jnp.uint64 if self.dtype == jnp.float64 else jnp.uint32
         key, full = self._key.astype(word), shape + self._key.shape[1:]
         element = lax.iota(word, math.prod(shape)).reshape(shape + (1,) * (key.ndim - 1))
-        element += jnp.asarray(self._first).astype(word) * math.prod(shape[1:])
+        element += jnp.asarray(self.first).astype(word) * math.prod(shape[1:])
         a = lax.broadcast(key[0], shape) + jnp.broadcast_to(element, full)
         return _block(self._iteration.astype(word), a, lax.broadcast(key[1] ^ stream, shape))
 
     def uniform(self, *shape: int) -> Array:
         """Draw from the open interval (0, 1)."""
         high, low = self.words(*shape)
-        if self._dtype != jnp.float64:
-            return unit(high >> 9, 23, self._dtype)
-        return ((high >> 6).astype(jnp.int32).astype(self._dtype) + unit(low >> 6, 26, self._dtype)) * 2.0**-26
+        if self.dtype != jnp.float64:
+            return unit(high >> 9, 23, self.dtype)
+        return ((high >> 6).astype(jnp.int32).astype(self.dtype) + unit(low >> 6, 26, self.dtype)) * 2.0**-26
 
     def integers(self, high: Numeric, *shape: int) -> Array:
-        """Draw from 0 to `high - 1`. `high` may differ along the batch."""
+        """Draw from 0 to `high - 1`."""
         high = jnp.asarray(high, jnp.int32)
         drawn = self.uniform(*shape)
         high = jnp.broadcast_to(high, drawn.shape)
@@ -132,13 +131,13 @@ class Random:
         return normal_quantile(self.uniform(*shape))
 
     def others(self, count: int) -> list[Array]:
-        """Choose for each particle `count` others, all different: as many arrays of indices `[n, *batch]`.
+        """Choose for each particle `count` others, all different: as many arrays of indices `[n]`.
 
-        `parts.take` turns those into points. A swarm that has too few others repeats some.
+        A swarm that has too few others repeats some.
         """
-        assert self._swarm is not None
-        n, size = self._swarm
-        chosen, taken = [], [self._first + numbered(n, size.ndim)]
+        assert self.swarm is not None
+        n, size = self.swarm
+        chosen, taken = [], [self.first + numbered(n, size.ndim)]
         for _ in range(count):
             index = self.integers(jnp.maximum(size - len(taken), 1), n)
             for earlier in taken:  # in rising order, so that the index steps over each
@@ -155,7 +154,7 @@ class Random:
 
     def coordinates(self, *shape: int) -> "Draws":
         """Draw all that a move needs, from one block a coordinate."""
-        return Draws(*self.words(*shape), self._dtype)
+        return Draws(*self.words(*shape), self.dtype)
 
 
 class Draws:

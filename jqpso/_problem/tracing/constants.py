@@ -8,6 +8,7 @@ from jax import lax
 from jax.extend import core
 
 from jqpso._core.types import ArrayLike
+from jqpso._jax.jaxprs import bind
 
 Atom = core.Var | core.Literal
 
@@ -25,8 +26,8 @@ def lift_constants(closed: core.ClosedJaxpr) -> tuple[core.Jaxpr, tuple[ArrayLik
         inputs = list(dict.fromkeys(_variables(equation.invars)))
         grows = _size(equation.outvars) > _size(inputs)
         if inputs and all(var in known for var in inputs) and not equation.effects and not grows:
-            alone = jaxpr.replace(constvars=[], invars=inputs, outvars=equation.outvars, eqns=[equation])
-            known.update(zip(equation.outvars, jax.core.eval_jaxpr(alone, (), *map(known.get, inputs)), strict=True))
+            values = [known[atom] if isinstance(atom, core.Var) else atom.val for atom in equation.invars]
+            known.update(zip(equation.outvars, bind(equation, values), strict=True))
         elif equation.primitive is lax.div_p and _is_known_real(divisor := equation.invars[1], known):
             known[reciprocal := core.Var(divisor.aval)] = lax.reciprocal(known[divisor])
             product = {"primitive": lax.mul_p, "params": _parameters_of_mul()}

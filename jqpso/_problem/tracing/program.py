@@ -13,7 +13,8 @@ from jqpso._core.node import Node, static
 from jqpso._core.numerics.random import Random
 from jqpso._core.problem import Objective, check_scalar, map_points
 from jqpso._core.types import ArrayLike, PyTree
-from jqpso._identity import Fingerprint, equations
+from jqpso._identity import Fingerprint
+from jqpso._jax.jaxprs import equations, evaluate
 
 _CONTROL_FLOW = ("scan", "while", "cond")
 
@@ -42,7 +43,7 @@ class Program:
         return {"fingerprint": self.fingerprint}
 
     def __call__(self, *inputs: ArrayLike) -> PyTree:
-        return jax.tree.unflatten(jax.tree.structure(self.outputs), jax.core.eval_jaxpr(self.jaxpr, (), *inputs))
+        return jax.tree.unflatten(jax.tree.structure(self.outputs), evaluate(self.jaxpr, *inputs))
 
     @property
     def _inputs(self) -> list[jax.ShapeDtypeStruct]:

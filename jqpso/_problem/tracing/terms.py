@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
+from jqpso._jax.jaxprs import bind
 from jqpso._problem.tracing.program import Traced
 
 _SUMS = ("add", "sub", "reduce_sum", "cumsum", "dot_general", "scan", "while", "cond")
@@ -47,10 +48,6 @@ def _evaluated(
         if name == "jit":
             results = _evaluated(equation.params["jaxpr"].jaxpr, equation.params["jaxpr"].consts, values, shares, rng)
         else:
-            variables = [core.Var(atom.aval) for atom in equation.invars]
-            alone = jaxpr.replace(
-                constvars=[], invars=variables, outvars=equation.outvars, eqns=[equation.replace(invars=[*variables])]
-            )
-            results = jax.core.eval_jaxpr(alone, (), *(map(changed, values) if name in _SUMS else values))
+            results = bind(equation, list(map(changed, values)) if name in _SUMS else values)
         known.update(zip(equation.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))

@@ -14,11 +14,11 @@ from collections.abc import Hashable, Sequence
 import jax
 import numpy as np
 from jax import Array, lax
-from jax._src import config as jax_config
 from jax.extend import core
 
-from jqpso._core.types import ArrayLike, DType, Function, Numeric, PyTree
+from jqpso._core.types import AnyFunction, ArrayLike, DType, Numeric, PyTree
 from jqpso._identity import Fingerprint, program_record
+from jqpso._jax.jaxprs import checked_indices, trace_of, under_transformation
 from jqpso._problem.tracing import watch
 from jqpso._problem.tracing.constants import lift_constants
 from jqpso._problem.tracing.program import Program, Traced
@@ -33,8 +33,6 @@ _DATA_KINDS: tuple[tuple[type, ...], ...] = (
     (jax.Array, np.ndarray, np.floating, float),
     (jax.Array,),
 )
-# JAX clamps an index past the end, unless told to check it. That setting has no public form for one thread.
-_checked_indices = getattr(jax_config, "check_static_indices", contextlib.nullcontext)
 
 
 class Untraceable(TypeError):
@@ -70,14 +68,9 @@ class Trace:
 Traces = dict[Hashable, Trace | Untraceable]
 
 
-def under_transformation() -> bool:
-    """Whether the caller is inside `jit`, `vmap` or the like."""
-    here = core.get_opaque_trace_state()
-    with jax.core.eval_context():
-        return here != core.get_opaque_trace_state()
-
-
-def trace(fun: Function, args: tuple[PyTree, ...], layout: Layout, dtype: DType, traces: Traces | None = None) -> Trace:
+def trace(
+    fun: AnyFunction, args: tuple[PyTree, ...], layout: Layout, dtype: DType, traces: Traces | None = None
+) -> Trace:
     """Trace `fun(x, *args)` with as much of `args` for data as it allows, or raise `Untraceable`.
 
     An index past an end is an IndexError, also where JAX would clamp it.
@@ -108,7 +101,7 @@ def with_data(args: tuple[PyTree, ...], is_data: Sequence[bool], data: Sequence[
 
 
 def _attempt(
-    fun: Function,
+    fun: AnyFunction,
     args: tuple[PyTree, ...],
     is_data: tuple[bool, ...],
     data: tuple[ArrayLike, ...],
@@ -121,9 +114,9 @@ def _attempt(
     def run(rehearsal: bool) -> tuple[core.ClosedJaxpr, PyTree]:
         def objective(x: Array, data: tuple[Array, ...]) -> PyTree:
             nonlocal changed_args
-            tracings.append(weakref.ref(core.find_top_trace([x])))
+            tracings.append(weakref.ref(trace_of(x)))
             before = leaves_of(own := with_data(args, is_data, data))
-            with jax.ensure_compile_time_eval() if rehearsal else contextlib.nullcontext(), _checked_indices(True):
+            with jax.ensure_compile_time_eval() if rehearsal else contextlib.nullcontext(), checked_indices():
                 output = fun(layout.unravel(x), *own)
             after = leaves_of(own)
             changed_args |= len(before) != len(after) or any(map(operator.is_not, before, after))

@@ -10,10 +10,10 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
-from jax.interpreters import ad, batching, mlir
 
 from jqpso._core.numerics.arrays import materialise
 from jqpso._core.numerics.elementary import SINE_RANGE, sine
+from jqpso._jax.primitives import elementwise_primitive
 
 
 def _bound_by_lane(x: Array) -> Array:
@@ -22,32 +22,22 @@ def _bound_by_lane(x: Array) -> Array:
     return lax.reduce_window(rows, -jnp.inf, lax.max, (len(rows), 1), (1, 1), "VALID")
 
 
-def _primitive(name: str, exact: Callable[[Array], Array], quarter_turns: int) -> core.Primitive:
+def _primitive(
+    name: str, exact: Callable[[Array], Array], quarter_turns: int, derivative: Callable[[Array], Array]
+) -> core.Primitive:
     def on_cpu(x: Array, has_lanes: bool = False) -> Array:
         if x.size < 16:
             return exact(x)
-        x = materialise(x)
+        x = materialise(x)  # the range is checked once for a whole tile
         in_range = ((_bound_by_lane(x) if has_lanes else jnp.abs(x)) < SINE_RANGE).all()
         return lax.cond(in_range, fast, lambda x: jnp.where(jnp.abs(x) < SINE_RANGE, fast(x), exact(x)), x)
 
     fast = functools.partial(sine, quarter_turns=quarter_turns)
-    primitive = core.Primitive(name)
-    vars(primitive)["lowered_as"] = on_cpu  # which is how a `Fingerprint` knows what it computes
-    primitive.def_impl(lambda x, **_: exact(x))
-    primitive.def_abstract_eval(lambda x, **_: x)
-    # The range is checked once for a whole tile.
-    batching.primitive_batchers[primitive] = lambda xs, axes, has_lanes=False: (
-        primitive.bind(xs[0], has_lanes=has_lanes or axes[0] == xs[0].ndim - 1),
-        axes[0],
-    )
-    mlir.register_lowering(primitive, mlir.lower_fun(lambda x, **_: exact(x), multiple_results=False))
-    mlir.register_lowering(primitive, mlir.lower_fun(on_cpu, multiple_results=False), platform="cpu")
-    return primitive
+    return elementwise_primitive(name, exact, on_cpu, derivative)
 
 
-_SIN, _COS = _primitive("jqpso_sin", lax.sin, 0), _primitive("jqpso_cos", lax.cos, 1)
-ad.defjvp(_SIN, lambda tangent, x, **_: tangent * _COS.bind(x))
-ad.defjvp(_COS, lambda tangent, x, **_: -tangent * _SIN.bind(x))
+_SIN: core.Primitive = _primitive("jqpso_sin", lax.sin, 0, lambda x: _COS.bind(x))
+_COS: core.Primitive = _primitive("jqpso_cos", lax.cos, 1, lambda x: -_SIN.bind(x))
 
 
 def vectorise_trigonometry(program: core.ClosedJaxpr) -> core.ClosedJaxpr:

@@ -10,7 +10,7 @@ from jqpso._core.box import Box, check_bounds
 from jqpso._core.node import array_module, is_traced
 from jqpso._core.types import ArrayLike, Bounds, DType
 from jqpso._problem.trees import map_leaves
-from jqpso._problem.variables.kinds import Choice, Log, Range
+from jqpso._problem.variables.kinds import Choice, Limits, Log
 from jqpso._problem.variables.layout import Layout
 
 _USE_BOX = "If they are (lowers, uppers), pass jqpso.Box(lowers, uppers)."
@@ -20,7 +20,7 @@ class Read(NamedTuple):
     """Bounds as they were given. A choice's are those of its index."""
 
     layout: Layout
-    limits: Range
+    limits: Limits
     is_log: np.ndarray
 
 
@@ -119,7 +119,7 @@ def read_bounds(name: str, bounds: Bounds, dtype: DType) -> Read:
     kinds = [kind for leaf, (low, _) in zip(leaves, ranges, strict=True) for kind in _kinds(leaf, np.size(low))]
     choices = {i: kind for i, kind in enumerate(kinds) if isinstance(kind, Choice)}
     layout = Layout(tree, tuple(np.shape(low) for low, _ in ranges), choices=choices)
-    return Read(layout, Range(lower, upper), np.array([isinstance(kind, Log) for kind in kinds], bool))
+    return Read(layout, Limits(lower, upper), np.array([isinstance(kind, Log) for kind in kinds], bool))
 
 
 def read_box(name: str, bounds: Bounds, dtype: DType) -> Box:

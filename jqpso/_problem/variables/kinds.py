@@ -72,7 +72,7 @@ def index_in(choice: Choice, value: Any) -> int | None:
     return None
 
 
-class Range(NamedTuple):
+class Limits(NamedTuple):
     """Lower and upper bounds `[dim]`, which unlike a `Box` may be infinite."""
 
     lower: ArrayLike
@@ -91,7 +91,7 @@ class Scales:
         exact: `[n, dim]` twice: u and x of the bounds and the starting points, which come back without rounding.
     """
 
-    limits: Range
+    limits: Limits
     is_log: np.ndarray
     is_open: np.ndarray
     whole: np.ndarray
@@ -102,8 +102,8 @@ class Scales:
     @classmethod
     def of(
         cls,
-        limits: Range,
-        start: Range,
+        limits: Limits,
+        start: Limits,
         is_log: np.ndarray,
         is_open: np.ndarray,
         whole: np.ndarray,

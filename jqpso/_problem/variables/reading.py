@@ -8,7 +8,7 @@ from jqpso._core.box import Box
 from jqpso._core.node import array_module, is_traced
 from jqpso._core.types import ArrayLike, Bounds, DType, PyTree
 from jqpso._problem.variables.bounds import read_bounds
-from jqpso._problem.variables.kinds import Range, Scales
+from jqpso._problem.variables.kinds import Limits, Scales
 from jqpso._problem.variables.layout import Layout
 
 
@@ -47,7 +47,7 @@ def read_variables(bounds: Bounds, init_bounds: Bounds, x0: PyTree, integrality:
     is_scaled, scales = is_log | is_open, None
     if is_scaled.any():
         scales = Scales.of(limits, start, is_log, is_open, integer & is_scaled, x0)
-        limits, wider, start = (Range(*map(scales.inward, pair)) for pair in (limits, wider, start))
+        limits, wider, start = (Limits(*map(scales.inward, pair)) for pair in (limits, wider, start))
         x0 = None if x0 is None else scales.inward(x0)
     usual = (array_module(start, limits).where(is_open, a, b) for a, b in zip(start, limits, strict=True))
     layout = dataclasses.replace(layout, integer=integer if integer.any() else None, scales=scales)
@@ -57,7 +57,7 @@ def read_variables(bounds: Bounds, init_bounds: Bounds, x0: PyTree, integrality:
     )
 
 
-def _read_x0(x0: PyTree, layout: Layout, limits: Range) -> ArrayLike:
+def _read_x0(x0: PyTree, layout: Layout, limits: Limits) -> ArrayLike:
     points = layout.ravel("x0", layout.indexed("x0", x0)).astype(limits.lower.dtype)
     if not is_traced((points, limits)):
         outside = ~((points >= limits.lower) & (points <= limits.upper) & np.isfinite(points))
@@ -71,8 +71,8 @@ def _read_x0(x0: PyTree, layout: Layout, limits: Range) -> ArrayLike:
 
 
 def _start_range(
-    limits: Range, is_open: np.ndarray, layout: Layout, init_bounds: Bounds, x0: ArrayLike | None
-) -> Range:
+    limits: Limits, is_open: np.ndarray, layout: Layout, init_bounds: Bounds, x0: ArrayLike | None
+) -> Limits:
     """Where it would be infinite, it spans the starting points and their own size, or 1, to either side."""
     start = limits
     if init_bounds is not None:
@@ -99,7 +99,7 @@ def _start_range(
     xp = array_module(x0)
     reach = xp.maximum(abs(x0).max(0), 1)
     about = (xp.clip(x, *start) for x in (x0.min(0) - reach, x0.max(0) + reach))
-    return Range(*(xp.where(is_open, a, b) for a, b in zip(about, start, strict=True)))
+    return Limits(*(xp.where(is_open, a, b) for a, b in zip(about, start, strict=True)))
 
 
 def _read_integrality(integrality: PyTree, layout: Layout) -> np.ndarray:
@@ -113,7 +113,7 @@ def _read_integrality(integrality: PyTree, layout: Layout) -> np.ndarray:
     return (integer > 0) | np.isin(np.arange(layout.dim), list(layout.choices))
 
 
-def _whole(given: Range, integer: np.ndarray, margin: float = 0.0) -> Range:
+def _whole(given: Limits, integer: np.ndarray, margin: float = 0.0) -> Limits:
     """Shrink the integer variables' bounds to whole numbers, and then widen them by `margin`."""
     xp = array_module(given)
     lower, upper = (xp.where(integer, whole(a), a) for whole, a in zip((xp.ceil, xp.floor), given, strict=True))
@@ -121,4 +121,4 @@ def _whole(given: Range, integer: np.ndarray, margin: float = 0.0) -> Range:
         i = int((lower > upper).argmax())
         raise ValueError(f"Variable {i} is an integer, but none lies in ({given.lower[i]:g}, {given.upper[i]:g}).")
     widen = (margin * (integer & (lower < upper))).astype(lower.dtype)
-    return Range(lower - widen, upper + widen)
+    return Limits(lower - widen, upper + widen)

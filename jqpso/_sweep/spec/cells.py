@@ -12,7 +12,7 @@ import numpy as np
 from jqpso._algorithms.registry import BUILDERS, built, defaults
 from jqpso._checks import as_typed, count, flag, resolve
 from jqpso._core import types
-from jqpso._core.algorithm import Algorithm
+from jqpso._core.algorithm import Algorithm, Initializer
 from jqpso._core.box import Box
 from jqpso._core.problem import Problem
 from jqpso._core.types import DType
@@ -103,7 +103,9 @@ def _sized_algorithm(name: str, **options: object) -> Algorithm:
     return BUILDERS[resolve("algorithm", name, BUILDERS)](**options)
 
 
-def make_cell(given: Settings, builder: Builder, function: types.Function, tracer: Tracer) -> tuple[Cell, Own | None]:
+def make_cell(
+    given: Settings, builder: Builder, function: types.AnyFunction, tracer: Tracer
+) -> tuple[Cell, Own | None]:
     """Make a cell of settings whose `algorithm` and `function` are proper names, and its algorithm if the user's.
 
     Options that the algorithm lacks, and arguments that the function lacks, are left out.
@@ -123,6 +125,7 @@ def make_cell(given: Settings, builder: Builder, function: types.Function, trace
         and algorithm.restart is None
         and algorithm.order == "sequential"
         and not algorithm.is_uneven
+        and not algorithm.has(Initializer)
     ):
         settings["capacity"] = count("capacity", given["capacity"], least=swarm_size)
     settings |= _placement(given, function) | _targets(given, function) | options | _args(given, function)
@@ -180,7 +183,7 @@ def _number(key: str, value: object) -> float:
     return float(value) + 0.0
 
 
-def _box(given: Settings, function: types.Function) -> Settings:
+def _box(given: Settings, function: types.AnyFunction) -> Settings:
     start: Settings = {key: _number(key, given[key]) for key in ("init_lower", "init_upper") if key in given}
     if "bounds" in given:
         box = read_box("bounds", given["bounds"], float)
@@ -199,7 +202,7 @@ def _box(given: Settings, function: types.Function) -> Settings:
     return {"dim": count("dim", given["dim"]), **sides, **start}
 
 
-def _placement(given: Settings, function: types.Function) -> Settings:
+def _placement(given: Settings, function: types.AnyFunction) -> Settings:
     shift = given.get("shift", 0)
     shift = DEFAULT_SHIFT * shift if isinstance(shift, bool) else _number("shift", shift)
     if not 0 <= shift <= 1:
@@ -216,7 +219,7 @@ def _placement(given: Settings, function: types.Function) -> Settings:
     return {"shift": shift, "rotation": rotation, "instance": instance if is_bbob and "instance" in given else 1}
 
 
-def _targets(given: Settings, function: types.Function) -> Settings:
+def _targets(given: Settings, function: types.AnyFunction) -> Settings:
     """Only what a spec adds is a setting: a suite always records its targets, and a test function knows its optimum."""
     settings: Settings = {}
     if flag("targets", given["targets"]) and not isinstance(function, Family):
@@ -237,7 +240,7 @@ def _option(option: str, value: object, default: object) -> object:
     return value if isinstance(default, str) and option != "order" else count(option, value, least=0)
 
 
-def _args(given: Settings, function: types.Function) -> Settings:
+def _args(given: Settings, function: types.AnyFunction) -> Settings:
     own = {} if isinstance(function, Function | Family) else parameters(function)
     args = {name: value for name, value in args_of(given).items() if own is None or name in own}
     for name, required in (own or {}).items():

@@ -13,7 +13,7 @@ import pydantic
 
 from jqpso._algorithms.registry import BUILDERS, defaults
 from jqpso._checks import count, resolve, spelt, unknown
-from jqpso._core.types import DType, Function
+from jqpso._core.types import AnyFunction, DType
 from jqpso._engine.devices import as_dtype
 from jqpso._functions.suites.member import Member
 from jqpso._sweep.spec import builders, objectives
@@ -57,7 +57,7 @@ class Spec:
 
     header: Header
     cells: list[Cell]
-    functions: dict[str, Function]
+    functions: dict[str, AnyFunction]
     own: dict[str, Own] = dataclasses.field(default_factory=dict)
     tuning: Settings | None = None
 

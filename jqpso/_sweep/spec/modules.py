@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from jqpso._checks import unknown
-from jqpso._core.types import Function
+from jqpso._core.types import AnyFunction
 from jqpso._origins import origin
 from jqpso._problem.hosting import Host
 
@@ -99,7 +99,7 @@ def is_local(module: types.ModuleType) -> bool:
     return file is not None and file.suffix == ".py" and origin(str(file)) == "user"
 
 
-def local_modules(function: Function) -> list[types.ModuleType]:
+def local_modules(function: AnyFunction) -> list[types.ModuleType]:
     """Return the user's own modules that a function's module is or draws on."""
     found: dict[str, types.ModuleType] = {}
 
@@ -117,14 +117,14 @@ def local_modules(function: Function) -> list[types.ModuleType]:
     return list(found.values())
 
 
-def innermost(function: Function) -> Any:
+def innermost(function: AnyFunction) -> Any:
     """Return a function without the `host` marks, partial arguments and decorators about it."""
     while isinstance(function, Host | functools.partial):
         function = function.fun if isinstance(function, Host) else function.func
     return inspect.unwrap(function)
 
 
-def name_of(function: Function) -> str:
+def name_of(function: AnyFunction) -> str:
     """Name a function of the user's as a spec file would."""
     inner = innermost(function)
     return f"{inner.__module__}:{getattr(inner, '__qualname__', type(inner).__qualname__)}"

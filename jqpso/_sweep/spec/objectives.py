@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 
 from jqpso._checks import resolve, spelt
-from jqpso._core.types import Function
+from jqpso._core.types import AnyFunction
 from jqpso._functions.facts import SUITES
 from jqpso._functions.standard import FUNCTIONS
 from jqpso._functions.suites import member
@@ -42,7 +42,7 @@ class Family:
         return self.made[dim, instance]
 
 
-def find(given: object, folders: list[Path]) -> tuple[str, Function]:
+def find(given: object, folders: list[Path]) -> tuple[str, AnyFunction]:
     """Return the name and the function that a spec's `function` stands for."""
     if callable(given):
         for name, function in FUNCTIONS.items():
@@ -64,7 +64,7 @@ def find(given: object, folders: list[Path]) -> tuple[str, Function]:
     return imported("function", given, folders)
 
 
-def parameters(function: Function) -> dict[str, bool] | None:
+def parameters(function: AnyFunction) -> dict[str, bool] | None:
     """Map an objective's own parameters to whether each is required; None if it takes any keyword."""
     try:
         own = list(inspect.signature(function.fun if isinstance(function, Host) else function).parameters.values())[1:]

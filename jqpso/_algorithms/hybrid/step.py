@@ -1,6 +1,6 @@
-"""A global search along each coordinate, for functions that are sums of one-variable terms.
+"""STEP: a global search along each coordinate, for functions that are sums of one-variable terms.
 
-It follows STEP (Langerman, Seront and Bersini, 1994), in all coordinates side by side.
+It follows Langerman, Seront and Bersini (1994), in all coordinates side by side.
 """
 
 from typing import ClassVar
@@ -8,9 +8,10 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from jqpso._algorithms.hybrid.agreement import End, lowest_end
+from jqpso._algorithms.hybrid.scales import SearchScales
 from jqpso._core.algorithm import Proposal, Search
 from jqpso._core.box import Box
-from jqpso._core.ends import End
 from jqpso._core.numerics.arrays import either, numbered, pick, total
 from jqpso._core.numerics.matrices import identity
 from jqpso._core.numerics.random import Random
@@ -22,13 +23,14 @@ _INTERVALS = 128  # into which each line is cut
 _TESTS = 2  # rounds that test whether the function is separable
 
 
-class CoordinateLines(Search):
+class STEP(Search):
     """Once the first descent has ended, search the lines through the best point, and join their best coordinates.
 
     Each round splits, on each line, the interval in which the flattest parabola would reach a new best. The search
     is given up at once if changes to single coordinates do not add up.
     """
 
+    takes_batches: ClassVar[bool] = True
     rounds: ClassVar[int] = 32
 
     def init(self, state: State, box: Box) -> PyTree:
@@ -40,10 +42,9 @@ class CoordinateLines(Search):
         }
 
     def is_due(self, m: PyTree, state: State) -> Array:
-        assert state.ends is not None
-        return jnp.isfinite(state.ends.fun) & (m["round"] < _INTERVALS - 2)
+        return jnp.isfinite(lowest_end(state)) & (m["round"] < _INTERVALS - 2)
 
-    def _begun(self, m: PyTree, state: State, region: Region) -> PyTree:
+    def _begun(self, m: PyTree, state: State, region: SearchScales) -> PyTree:
         """In the first round, cut each line at the best point. The walls are taken to be as good as that."""
         x, place = state.best_x, numbered(_INTERVALS, 1 + state.best_x.ndim)
         reach, zero = jnp.where(region.is_huge, region.local_reach(x, folds=False), jnp.inf), jnp.zeros_like(x)
@@ -62,12 +63,14 @@ class CoordinateLines(Search):
         return number, chosen, chosen[0] + (0.4 + 0.2 * random.uniform(len(number))) * (chosen[1] - chosen[0])
 
     def propose(self, m: PyTree, state: State, region: Region, random: Random) -> Proposal:
+        region = SearchScales.about(region)
         m = self._begun(m, state, region)
         x = self._split(m, random)[2]
         singly = jnp.where(identity(state.dim, m["f"]) > 0, x[None], m["base"][None])
         return Proposal(jnp.concatenate([singly, either(m["round"] < _TESTS, x, m["best"])[None]]))
 
     def accept(self, m: PyTree, state: State, values: Array, region: Region, random: Random) -> tuple[PyTree, End]:
+        m, region = dict(m), SearchScales.about(region)
         m = self._begun(m, state, region)
         number, (a, b, at_a, at_b), x = self._split(m, random)
         rise = jnp.minimum(values[:-1] - m["f"][None], jnp.finfo(x.dtype).max ** 0.9)

@@ -12,7 +12,7 @@ from jqpso._solve.result import Result, joined, raw_result
 
 
 @dataclasses.dataclass
-class Salvage:
+class PartialResult:
     """Follows the tiles of one search.
 
     Attributes:

@@ -11,7 +11,7 @@ from jqpso._core.types import PyTree
 _WINDOWS: dict[str, Callable[..., Array]] = {"reduce_window_sum": jax.numpy.sum, "reduce_window_min": jax.numpy.min}
 
 
-def loosened(fun: Callable[[PyTree], PyTree], like: PyTree) -> Callable[[PyTree], PyTree]:
+def without_barriers(fun: Callable[[PyTree], PyTree], like: PyTree) -> Callable[[PyTree], PyTree]:
     """Return `fun` for arguments like `like`, without the barriers of `materialise` and the windows of `total`."""
     program, outputs = jax.make_jaxpr(fun, return_shape=True)(like)
     flat = core.jaxpr_as_fun(_rewritten(program))
@@ -19,7 +19,7 @@ def loosened(fun: Callable[[PyTree], PyTree], like: PyTree) -> Callable[[PyTree]
 
 
 def lasting_barrier(tree: PyTree) -> PyTree:
-    """An optimisation barrier that `loosened` leaves in, as it does all that is chosen by platform."""
+    """An optimisation barrier that `without_barriers` leaves in, as it does all that is chosen by platform."""
     return lax.platform_dependent(tree, cpu=lax.optimization_barrier, default=lax.optimization_barrier)
 
 

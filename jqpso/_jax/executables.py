@@ -1,22 +1,22 @@
 """Turns a compiled program into bytes, and loads those on any device of the same kind."""
 
 import io
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 from jax.experimental import serialize_executable
 from jax.extend.backend import get_compile_options
 
-from jqpso._core.types import Device, PyTree
+Device: TypeAlias = Any
 
 
-def serialised(compiled: jax.stages.Compiled, device: Device) -> PyTree:
+def serialised(compiled: jax.stages.Compiled, device: Device) -> Any:
     """Return what `loaded` takes, which can be pickled."""
     return device.id, *serialize_executable.serialize(compiled)
 
 
-def loaded(stored: PyTree, device: Device) -> jax.stages.Compiled:
+def loaded(stored: Any, device: Device) -> jax.stages.Compiled:
     """Load a program on a device, which need not be the one that it was compiled for."""
     compiled_for, payload, inputs, outputs = stored
     if compiled_for == device.id:

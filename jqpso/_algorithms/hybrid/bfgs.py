@@ -1,4 +1,4 @@
-"""Quasi-Newton descents from finite differences.
+"""Multistart BFGS from finite differences. A descent is one run of BFGS.
 
 BFGS in the product form of Brodlie, Gourlay and Greenstadt (1973): the inverse Hessian is SᵀS. The differences are
 taken along the rows of S, where the curvature is about 1, so that one step size suits any conditioning.
@@ -9,9 +9,10 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from jqpso._algorithms.hybrid.agreement import End, lowest_end
+from jqpso._algorithms.hybrid.scales import SearchScales
 from jqpso._core.algorithm import Proposal, Search
 from jqpso._core.box import Box
-from jqpso._core.ends import End
 from jqpso._core.node import check_number
 from jqpso._core.numerics.arrays import either, numbered, total
 from jqpso._core.numerics.matrices import identity
@@ -37,13 +38,14 @@ def _finite(x: Array) -> Array:
     return jnp.where(jnp.isfinite(x), x, 0)
 
 
-class Descents(Search):
+class MultistartBFGS(Search):
     """Descend from the best point whenever another search has ended at a new one, and else from random points.
 
     Args:
         share: Of the evaluations, for descents that do not hold the best point.
     """
 
+    takes_batches: ClassVar[bool] = True
     rounds: ClassVar[int] = 48
     share: Numeric = 0.2
 
@@ -58,7 +60,7 @@ class Descents(Search):
             **dict.fromkeys(("y", "g", "curvature", "ahead", "s", "d"), jnp.zeros_like(state.best_x)),
             **dict.fromkeys(("f", "first", "h", "t", "t_first", "f_step", "t_vertex", "longest"), zero),
             **dict.fromkeys(("phase", "age", "idle", "slow", "spent", "from_best", "urgent"), zero),
-            "starts": zero - _SCOUTS * Region(box, box).is_huge.any(0).astype(zero.dtype),
+            "starts": zero - _SCOUTS * SearchScales(box, box).is_huge.any(0).astype(zero.dtype),
             "seen": zero + jnp.inf,  # the lowest value from which, or to which, a descent has gone
         }
 
@@ -66,15 +68,14 @@ class Descents(Search):
         return self._is_urgent(m, state) | (m["spent"] < self.share * state.nfev.astype(m["f"].dtype))
 
     def _is_urgent(self, m: PyTree, state: State) -> Array:
-        assert state.ends is not None
-        is_new = (m["starts"] <= 0) | (state.ends.fun < m["seen"])
+        is_new = (m["starts"] <= 0) | (lowest_end(state) < m["seen"])
         return jnp.where(m["phase"] == _START, is_new, (m["urgent"] > 0) | (m["f"] <= state.best_fun))
 
     def _starts_from_best(self, m: PyTree, state: State) -> Array:
         is_worth_it = self._is_urgent(m, state) | ((m["starts"] % 4 == 0) & (state.best_fun < m["seen"]))
         return is_worth_it & (m["starts"] >= 0)
 
-    def _start(self, m: PyTree, state: State, region: Region, random: Random) -> Array:
+    def _start(self, m: PyTree, state: State, region: SearchScales, random: Random) -> Array:
         """Where bounds are huge, every other random start is of a smaller size, and most often of an ordinary one."""
         anywhere, from_best = region.start.at(random.uniform(state.dim)), self._starts_from_best(m, state)
         x = either(from_best, state.best_x, region.shrunk(anywhere, jnp.minimum(2 * (m["starts"] * _GOLDEN % 1), 1)))
@@ -82,6 +83,7 @@ class Descents(Search):
         return jnp.where(is_placed, region.unfold(x[None])[0], anywhere)
 
     def propose(self, m: PyTree, state: State, region: Region, random: Random) -> Proposal:
+        region = SearchScales.about(region)
         phase, start = m["phase"], self._start(m, state, region, random)
         h = jnp.where(phase == _AHEAD, m["h"], jnp.where(phase == _BEHIND, -m["h"], 0))
         t = jnp.where(phase == _STEP, m["t"], jnp.where(phase == _VERTEX, m["t_vertex"], 0))
@@ -90,6 +92,7 @@ class Descents(Search):
         return Proposal(region.fold(y[None] + h[None, None] * m["S"]), is_first | (h != 0)[None])
 
     def accept(self, m: PyTree, state: State, values: Array, region: Region, random: Random) -> tuple[PyTree, End]:
+        m, region = dict(m), SearchScales.about(region)
         phase, is_central = m["phase"], (m["age"] % _CENTRAL == 0) | (m["idle"] > 0)
         m["spent"] += jnp.where(
             self._is_urgent(m, state), 0, jnp.where((phase == _AHEAD) | (phase == _BEHIND), state.dim, 1)
@@ -115,7 +118,7 @@ class Descents(Search):
         is_wild = (_finite(jnp.maximum(values, m["ahead"])).max(0) > wild) & (m["f"] < wild)
         return (m["phase"] == _BEHIND) & (m["age"] == 0) & is_wild & (m["h"] > 1e-3)
 
-    def _started(self, m: PyTree, state: State, f: Array, region: Region, random: Random) -> PyTree:
+    def _started(self, m: PyTree, state: State, f: Array, region: SearchScales, random: Random) -> PyTree:
         from_best, y = self._starts_from_best(m, state), self._start(m, state, region, random)
         return {
             **dict.fromkeys(("age", "idle", "slow", "s"), 0),
@@ -132,7 +135,7 @@ class Descents(Search):
             "phase": jnp.where(jnp.isfinite(f) & (m["starts"] >= 0), _AHEAD, _START),
         }
 
-    def _sloped(self, m: PyTree, values: Array, region: Region) -> PyTree:
+    def _sloped(self, m: PyTree, values: Array, region: SearchScales) -> PyTree:
         """Take the slope g along each row of S, update S, and aim the next step."""
         h, rise, is_central = m["h"][None], values - m["f"][None], (m["phase"] == _BEHIND)[None]
         forward = jnp.where(rise == 0, 0, rise / h - h / 2)
@@ -167,7 +170,7 @@ class Descents(Search):
         vertex = jnp.minimum(t * ratio, m["longest"])
         return vertex, (f_step >= m["f"]) | (vertex > 1.5 * t) | (1.5 * vertex < t)
 
-    def _stepped(self, m: PyTree, state: State, value: Array, region: Region) -> tuple[PyTree, Array]:
+    def _stepped(self, m: PyTree, state: State, value: Array, region: SearchScales) -> tuple[PyTree, Array]:
         """Go to the better of the step and its vertex, if that is downhill. Also return whether the descent is over."""
         eps, has_vertex = jnp.finfo(value.dtype).eps, m["phase"] == _VERTEX
         t = jnp.where(has_vertex & (value < m["f_step"]), m["t_vertex"], m["t"])

@@ -1,4 +1,4 @@
-"""A cloud of normal samples that learns its shape from their ranks, and starts again when it is spent.
+"""xNES with restarts: a normal distribution learns its shape from the ranks of its samples.
 
 The shape follows the natural gradient, as in xNES (Glasmachers et al., 2010), so it needs no matrix decomposition.
 The size follows the length of the mean's path, as in CMA-ES (Hansen, arXiv:1604.00772).
@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jqpso._algorithms.hybrid.agreement import POPULATION_WEIGHT, End, lowest_end
+from jqpso._algorithms.hybrid.scales import SearchScales
 from jqpso._checks import count
 from jqpso._core.algorithm import Proposal, Search, Sizing
 from jqpso._core.box import Box
-from jqpso._core.ends import THOROUGH, End
 from jqpso._core.node import static
 from jqpso._core.numerics.arrays import either, materialise, total
 from jqpso._core.numerics.matrices import identity, outer, transform
@@ -27,10 +28,10 @@ _WIDE, _NARROW, _WIDEST = 0.2, 0.004, 0.3  # deviations, as shares of the start 
 _SLOWER, _SLOWEST = 0.4, 0.05
 
 
-class Cloud(Search):
+class XNES(Search):
     """Sample y = mean + A z for normal z, and move the mean and A towards the better half.
 
-    The first cloud is about the swarm's best point, and the later ones about random points. They take turns: a wide
+    The first start is at the swarm's best point, and the later ones are at random points. They take turns: a wide
     one that learns more slowly than the last, and so averages over more pits, as a larger population would; and a
     narrow one, for a local search that needs no smoothness. Within huge bounds, every other wide one is about the
     best point, and as wide as its size suggests.
@@ -39,6 +40,7 @@ class Cloud(Search):
         samples: The points of a round, of which an iteration has three.
     """
 
+    takes_batches: ClassVar[bool] = True
     rounds: ClassVar[int] = 3
     samples: int = static(default=20)
 
@@ -51,7 +53,7 @@ class Cloud(Search):
     def init(self, state: State, box: Box) -> PyTree:
         """Within huge bounds, it is born again after one round: by then the best point has a telling size."""
         zero = jnp.zeros_like(state.best_fun)
-        return self._born(state.global_best, box.width, zero - Region(box, box).is_huge.any(0).astype(zero.dtype))
+        return self._born(state.global_best, box.width, zero - SearchScales(box, box).is_huge.any(0).astype(zero.dtype))
 
     def _born(self, mean: Array, width: Array, starts: Array) -> PyTree:
         is_narrow, zero = (starts % 2 == 0) & (starts > 0), jnp.zeros_like(starts)
@@ -67,17 +69,18 @@ class Cloud(Search):
 
     def is_due(self, m: PyTree, state: State) -> Array:
         """It needs some hundred evaluations a variable to be of use, so a first descent goes ahead of it."""
-        assert state.ends is not None
-        return jnp.isfinite(state.ends.fun) | (state.nfev >= 100 * state.dim)
+        return jnp.isfinite(lowest_end(state)) | (state.nfev >= 100 * state.dim)
 
     def _drawn(self, m: PyTree, random: Random) -> tuple[Array, Array]:
         z = materialise(random.normal(self.samples, len(m["mean"])))
         return z, transform(m["A"], z)
 
     def propose(self, m: PyTree, state: State, region: Region, random: Random) -> Proposal:
+        region = SearchScales.about(region)
         return Proposal(region.fold(m["mean"][None] + self._drawn(m, random)[1]))
 
     def accept(self, m: PyTree, state: State, values: Array, region: Region, random: Random) -> tuple[PyTree, End]:
+        m, region = dict(m), SearchScales.about(region)
         rank = ranks(values)
         m = m | self._learnt(m, rank, region, *self._drawn(m, random))
         best, quartile, median = (total(jnp.where(rank == self.samples * i // 4, values, 0), 0) for i in range(3))
@@ -94,9 +97,9 @@ class Cloud(Search):
         is_local = region.is_huge & (is_early | (m["starts"] % 4 == 2))[None]
         mean = jnp.where(is_local, best_y, region.start.at(random.uniform(state.dim)))
         born = self._born(mean, jnp.where(is_local, region.local_reach(best_y), region.start.width), m["starts"] + 1)
-        return either(is_spent | is_early, born, m), End(is_spent & ~is_early, best, first, THOROUGH)
+        return either(is_spent | is_early, born, m), End(is_spent & ~is_early, best, first, POPULATION_WEIGHT)
 
-    def _learnt(self, m: PyTree, rank: Array, region: Region, z: Array, steps: Array) -> PyTree:
+    def _learnt(self, m: PyTree, rank: Array, region: SearchScales, z: Array, steps: Array) -> PyTree:
         n, rate = len(m["mean"]), m["rate"][None]
         raw = np.log((self.samples + 1) / 2 / np.arange(1, self.samples + 1))
         table = raw / np.where(raw > 0, raw[raw > 0].sum(), -raw[raw < 0].sum())
@@ -111,7 +114,7 @@ class Cloud(Search):
         v, Av = jnp.concatenate([z, path[None]]), jnp.concatenate([steps, along[:1]])
         A = (1 - total(w * total(v**2, 1), 0) / n)[None, None] * m["A"] + outer(w[:, None] * Av, v)
         growth = jnp.exp(0.35 * c * jnp.minimum(total(path**2, 0)[None] / n - 1, 1))
-        # Under noise, or among many pits, the path is a random walk. A cloud that makes no progress contracts.
+        # Under noise, or among many pits, the path is a random walk. A distribution that makes no progress contracts.
         growth *= jnp.exp(-0.15 * rate * (m["idle"] > 3)[None])
 
         mean = m["mean"] + rate * along[1]
