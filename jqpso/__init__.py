@@ -48,7 +48,7 @@ if TYPE_CHECKING:
         save_state,
         scipy_method,
     )
-    from jqpso._study import Tuned, load, sweep, tune
+    from jqpso._study import Tuned, load, report, sweep, tune
 
 __all__ = [
     "Algorithm",
@@ -85,6 +85,7 @@ __all__ = [
     "qpso_mutation_gbest",
     "qpso_mutation_mbest",
     "random_search",
+    "report",
     "rqpso",
     "rrqpso",
     "run",
@@ -103,7 +104,9 @@ def __getattr__(name: str) -> Any:
         raise AttributeError(f"module 'jqpso' has no attribute {name!r}")
     if name in ("functions", "parts"):
         return importlib.import_module(f"jqpso.{name}")
-    for layer in ("_study",) if name in ("Tuned", "load", "sweep", "tune") else ("_core", "_algorithms", "_solve"):
+    for layer in (
+        ("_study",) if name in ("Tuned", "load", "report", "sweep", "tune") else ("_core", "_algorithms", "_solve")
+    ):
         module = importlib.import_module(f"jqpso.{layer}")
         if name in module.__all__:
             globals()[name] = getattr(module, name)

@@ -45,4 +45,4 @@ def compilations():
 @pytest.fixture
 def without_report(monkeypatch):
     """Spare sweeps the drawing of their figures."""
-    monkeypatch.setattr("jqpso._report.page._sections", lambda _: [])
+    monkeypatch.setattr("jqpso._report.page.sections_of", lambda *_, **__: [])

@@ -8,8 +8,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import polars as pl
 
-from jqpso._analysis.summary import Row, statistics_of, telling
-from jqpso._functions.facts import TARGETS, suite_of
+from jqpso._analysis.summary import Row, feasibility, ranked, statistics_of, telling
+from jqpso._functions.facts import error_floor, has_constraints, is_design, suite_of
 from jqpso._sweep.store.methods import EFFORT, PROBLEM, describe, method_names
 from jqpso._sweep.store.results import Results
 
@@ -24,11 +24,12 @@ class Entry:
     Attributes:
         row: Its settings, the statistics of `values`, and the mean `nfev`.
         runs: `[run]` Numbers that are equal for the runs of a pair.
-        values: `[run]` Errors if the comparison is of those, or else final values.
+        values: `[run]` Errors if the comparison is of those, or else final values. An infeasible run's is infinite.
         cells: One, or one for each instance of a suite's function.
         places: `[run]` Where the runs stand in `Results.runs`.
         streams: `[run]` Numbers that are equal for runs, on any problem, that drew the same random numbers. None if
             no two did.
+        ranked: `[run]` Like `values`, but with the infeasible runs in the order of their violations. None without any.
     """
 
     method: str
@@ -38,6 +39,27 @@ class Entry:
     cells: list[str] = dataclasses.field(default_factory=list)
     places: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0, int))
     streams: np.ndarray | None = None
+    ranked: np.ndarray | None = None
+
+    @property
+    def compared(self) -> np.ndarray:
+        """`[run]` What the tests compare."""
+        return self.values if self.ranked is None else self.ranked
+
+    @property
+    def feasible_runs(self) -> int | None:
+        """How many runs ended feasible, or None if the problem has no constraints."""
+        return (
+            round(self.row["feasible"] * len(self.runs))
+            if "feasible" in self.row and has_constraints(self.row)
+            else None
+        )
+
+    @property
+    def standing(self) -> tuple[float, float]:
+        """What methods are ranked by: the share of infeasible runs, and then the mean of the others or else `maxcv`."""
+        mean = self.row["mean" if self.feasible_runs is None else "feasible_mean" if self.feasible_runs else "maxcv"]
+        return 0 if self.feasible_runs is None else 1 - self.row["feasible"], np.inf if np.isnan(mean) else mean
 
     @property
     def independent_runs(self) -> int:
@@ -66,8 +88,8 @@ class Comparison:
 
     @functools.cached_property
     def ranking(self) -> list[Entry]:
-        """The entries by their mean, best first."""
-        return sorted(self.entries, key=lambda entry: np.inf if np.isnan(mean := entry.row["mean"]) else mean)
+        """The entries by their `standing`, best first."""
+        return sorted(self.entries, key=lambda entry: entry.standing)
 
     @functools.cached_property
     def spending(self) -> dict[str, float]:
@@ -148,7 +170,7 @@ def comparisons_of(results: Results, runs: pl.DataFrame) -> list[Comparison]:
     )
     owners = pl.DataFrame(
         [
-            (cell["cell"], i, cell["instance"], errors, TARGETS[-1] if suite_of(cell["function"]) else -np.inf)
+            (cell["cell"], i, cell["instance"], errors, error_floor(cell["function"], results.optima[cell["cell"]]))
             for i, (own, errors) in enumerate(every)
             for cell in own
         ],
@@ -165,10 +187,15 @@ def comparisons_of(results: Results, runs: pl.DataFrame) -> list[Comparison]:
         stream=pl.col("seed") * 2**31 + pl.col("run"),
     )
     rows = runs.group_by("entry", maintain_order=True).agg(
-        runs=pl.len(), nfev=pl.col("nfev").mean(), **statistics_of("value")
+        runs=pl.len(),
+        nfev=pl.col("nfev").mean(),
+        best_fun=pl.col("fun").min(),
+        **statistics_of("value"),
+        **feasibility(runs, "value"),
     )
+    runs = runs.with_columns(ranked=ranked(runs, "value"))
     ends = np.cumsum(rows["runs"].to_numpy())[:-1]
-    arrays = (np.split(runs[column].to_numpy(), ends) for column in ("pair", "value", "place", "stream"))
+    arrays = (np.split(runs[column].to_numpy(), ends) for column in ("pair", "value", "place", "stream", "ranked"))
     entries = (
         Entry(
             own[0]["method"],
@@ -178,8 +205,9 @@ def comparisons_of(results: Results, runs: pl.DataFrame) -> list[Comparison]:
             [c["cell"] for c in own],
             places,
             streams,
+            in_order,
         )
-        for (own, _), row, pairs, values, places, streams in zip(
+        for (own, _), row, pairs, values, places, streams, in_order in zip(
             every, rows.iter_rows(named=True), *arrays, strict=True
         )
     )
@@ -197,5 +225,7 @@ def by_suite(comparisons: Iterable[Comparison]) -> dict[str, list[Comparison]]:
     for comparison in comparisons:
         suite, _ = suite_of(comparison.settings["function"]) or ("functions", 0)
         shared = {"dim": comparison.settings["dim"]} | comparison.problem | {"function": suite}
+        if is_design(comparison.settings["function"]):  # each of which has variables of its own
+            shared = {key: value for key, value in shared.items() if key not in ("dim", "bounds")}
         groups[describe(shared, list(dict.fromkeys(["function", *shared])))].append(comparison)
     return groups

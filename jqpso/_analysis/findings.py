@@ -9,7 +9,7 @@ import polars as pl
 from jqpso._analysis.comparisons import Comparison, comparisons_of
 from jqpso._analysis.published import compare, papers_statistics
 from jqpso._analysis.runtimes import Runtimes
-from jqpso._analysis.summary import summarise
+from jqpso._analysis.summary import summarise, times
 from jqpso._analysis.verdicts import OUTCOMES, Standing, Test, rank_tests
 from jqpso._sweep.store.derived import tables_of
 from jqpso._sweep.store.results import Results
@@ -51,6 +51,19 @@ class Findings:
         return runtimes if runtimes and runtimes.comparisons else None
 
     @functools.cached_property
+    def feasible_shares(self) -> dict[str, float]:
+        """Each method's share of feasible runs, over the problems that have constraints."""
+        counts = collections.defaultdict(list)
+        for entry in (entry for comparison in self.comparisons for entry in comparison.entries):
+            counts[entry.method] += [] if entry.feasible_runs is None else [(entry.feasible_runs, len(entry.runs))]
+        return {method: sum(n for n, _ in own) / sum(n for _, n in own) for method, own in counts.items() if own}
+
+    @functools.cached_property
+    def times(self) -> pl.DataFrame:
+        """The seconds per run of each cell."""
+        return times(self.results)
+
+    @functools.cached_property
     def published(self) -> pl.DataFrame:
         """A study's cells beside the published ones."""
         return compare(self.study, self.comparisons)
@@ -78,6 +91,7 @@ class Findings:
         makers: dict[str, Callable[[], pl.DataFrame | None]] = {
             "summary.csv": lambda: self.summary.drop("cell"),
             "tests.csv": lambda: self.tests_table,
+            "times.csv": lambda: self.times.drop("cell"),
             "wins.csv": lambda: self.wins_table,
             "ert.csv": lambda: self.runtimes.table() if self.runtimes else None,
             "comparison.csv": lambda: self.published,

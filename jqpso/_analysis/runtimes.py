@@ -38,12 +38,14 @@ class Runtimes:
             return np.minimum(hits, self._nfev[entry.places, None]).sum(0) / successes, successes
 
     def ecdf(self, entries: list[Entry]) -> tuple[np.ndarray, np.ndarray]:
-        """Return evaluations up to a method's budget, and the share of its runs' targets that were reached by each.
+        """Return evaluations per variable up to a method's budget, and the share of its runs' targets reached by each.
 
         Each entry's problem counts alike.
         """
-        evaluations = np.unique(np.geomspace(1, max(self._nfev[entry.places].max() for entry in entries), 200).round())
-        hits = (np.sort(self._hits[entry.places], None) for entry in entries)
+        dims, most = [entry.row["dim"] for entry in entries], max(entry.row["dim"] for entry in entries)
+        last = max(self._nfev[entry.places].max() * most / dim for entry, dim in zip(entries, dims, strict=True))
+        evaluations = np.unique(np.geomspace(1, last, 200).round()) / most
+        hits = (np.sort(self._hits[entry.places], None) / dim for entry, dim in zip(entries, dims, strict=True))
         return evaluations, np.mean([own.searchsorted(evaluations, "right") / len(own) for own in hits], 0)
 
     def table(self) -> pl.DataFrame:

@@ -8,6 +8,9 @@ from jqpso._sweep.store.results import Results, is_result
 
 Row = dict[str, Any]  # of a table, by column
 
+_INFEASIBLE = 1e200  # more than any feasible value
+_IS_INFEASIBLE = (pl.col("fun") == float("inf")) & (pl.col("maxcv") > 0)
+
 
 def statistics_of(column: str) -> dict[str, pl.Expr]:
     """Return the statistics of a column of runs, by name."""
@@ -17,17 +20,42 @@ def statistics_of(column: str) -> dict[str, pl.Expr]:
     return {"mean": values.mean(), "std": std, "median": values.median(), "best": values.min(), "worst": values.max()}
 
 
+def ranked(runs: pl.DataFrame, column: str = "fun") -> pl.Expr:
+    """Return a column in the order by which runs are compared: the feasible first, and the others by their `maxcv`."""
+    values = pl.col(column).fill_nan(float("inf"))
+    if "maxcv" not in runs.columns:
+        return values
+    return pl.when(_IS_INFEASIBLE).then(_INFEASIBLE * (1 + pl.col("maxcv").clip(0, 1e90))).otherwise(values)
+
+
+def feasibility(runs: pl.DataFrame, column: str) -> dict[str, pl.Expr]:
+    """Return the share of feasible runs, their mean, and the mean `maxcv` of all; or nothing without constraints."""
+    is_feasible = pl.col("fun") < float("inf")
+    mean = pl.col(column).filter(is_feasible).mean()
+    found = {"feasible": is_feasible.mean(), "feasible_mean": mean, "maxcv": pl.col("maxcv").mean()}
+    return found if "maxcv" in runs.columns else {}
+
+
 def summarise(results: Results, runs: pl.DataFrame) -> pl.DataFrame:
     """Return `cell`, the settings and the statistics of `runs`. `failed` counts runs with no finite value."""
     errors = statistics_of("error") if runs["error"].null_count() < len(runs) else {}
+    failed = ~pl.col("fun").is_finite()
     statistics = runs.group_by("cell").agg(
         runs=pl.len().cast(pl.Int64),
         **statistics_of("fun"),
         nfev=pl.col("nfev").mean(),
-        failed=(~pl.col("fun").is_finite()).sum().cast(pl.Int64),
+        failed=(failed & ~_IS_INFEASIBLE if "maxcv" in runs.columns else failed).sum().cast(pl.Int64),
+        **feasibility(runs, "fun"),
         **{f"error_{name}": statistic for name, statistic in errors.items()},
     )
     return results.cells.join(statistics, on="cell", maintain_order="left")
+
+
+def times(results: Results) -> pl.DataFrame:
+    """Return `cell`, the settings, the `seconds` per run without compiling, and whether runs were `batched`."""
+    seconds = results.runs("run_seconds").group_by("cell").agg(seconds=pl.col("run_seconds").mean())
+    batched = pl.Series("batched", [(record.get("tile_width") or 1) > 1 for record in results.records.values()])
+    return results.cells.with_columns(batched).join(seconds, on="cell", maintain_order="left")
 
 
 def settings_of(summary: pl.DataFrame) -> list[str]:

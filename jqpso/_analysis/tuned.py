@@ -8,6 +8,7 @@ import polars as pl
 
 from jqpso._analysis.comparisons import FAIR
 from jqpso._analysis.statistics import LEVEL, midranks, signed_rank_of_clusters
+from jqpso._analysis.summary import ranked
 from jqpso._sweep.store.results import Results
 
 CONFIRMATION = "confirmation"  # the subfolder
@@ -42,7 +43,9 @@ class Tuned:
         if not (facts := race.manifest["tuning"]):
             raise ValueError(f"The tuning in {race.folder} is not finished: run the same `jqpso tune` again.")
         runs = Results(race.folder / CONFIRMATION)
-        table = runs.runs("fun", "nfev").with_columns(pl.col("fun").fill_nan(np.inf))
+        table = runs.runs("fun", "nfev")
+        infeasible = int((table["fun"][: len(table) // 2] == np.inf).sum())
+        table = table.with_columns(fun=ranked(table))
         cells = table.partition_by("cell", maintain_order=True)  # the winner's, and then the defaults' in that order
         gaps, streams = [], []
         for tuned, usual in zip(cells[: len(cells) // 2], cells[len(cells) // 2 :], strict=True):
@@ -66,8 +69,10 @@ class Tuned:
             verdict += (
                 f" That is no fair test: it spends {ours / theirs:.3g} times their evaluations. Set max_evaluations."
             )
-        if failed := (table["fun"][: len(gaps)] == np.inf).sum():
+        if failed := int((table["fun"][: len(gaps)] == np.inf).sum()):
             verdict += f" {failed} of the winner's {len(gaps)} runs saw no finite value: check the objective."
+        if infeasible > failed:
+            verdict += f" {infeasible - failed} of the winner's {len(gaps)} runs ended infeasible."
         columns = zip([*facts["best"], "runs", "score"], zip(*facts["candidates"], strict=True), strict=True)
         candidates = pl.DataFrame([pl.Series(name, values, strict=False) for name, values in columns])
         candidates = candidates.sort("runs", "score", descending=[True, False], maintain_order=True)

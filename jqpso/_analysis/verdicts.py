@@ -48,7 +48,7 @@ def _differences(first: Entry, second: Entry) -> tuple[np.ndarray, np.ndarray]:
     streams = second.streams[j] if second.streams is not None and second.shares_streams else i
     streams = first.streams[i] if first.streams is not None and first.shares_streams else streams
     with np.errstate(invalid="ignore", over="ignore"):
-        return np.nan_to_num(second.values[j] - first.values[i], nan=0.0), streams
+        return np.nan_to_num(second.compared[j] - first.compared[i], nan=0.0), streams
 
 
 def rank_tests(comparison: Comparison, control: str | None) -> Iterator[Test]:
@@ -84,7 +84,7 @@ def _ranks_by_stream(comparisons: list[Comparison], methods: list[str]) -> np.nd
         if own[0].streams is None:
             return None
         common = functools.reduce(np.intersect1d, (entry.runs for entry in own))
-        values = np.array([entry.values[entry.runs.searchsorted(common)] for entry in own]).T
+        values = np.array([entry.compared[entry.runs.searchsorted(common)] for entry in own]).T
         streams = own[0].streams[own[0].runs.searchsorted(common)]
         tables += [
             (stream, midranks(np.nan_to_num(row, nan=np.inf))) for stream, row in zip(streams, values, strict=True)
@@ -96,6 +96,19 @@ def _ranks_by_stream(comparisons: list[Comparison], methods: list[str]) -> np.nd
     for stream, ranks in tables:
         by_stream[stream].append(ranks)
     return np.array([np.mean(own, 0) for own in by_stream.values()])
+
+
+def _ranks(comparisons: list[Comparison], methods: list[str]) -> np.ndarray:
+    """`[problem, method]` The ranks of the methods' standings."""
+    standings = ({entry.method: entry.standing for entry in comparison.entries} for comparison in comparisons)
+    places = (np.unique([row[method] for method in methods], axis=0, return_inverse=True)[1] for row in standings)
+    return np.array([midranks(own.ravel()) for own in places])
+
+
+def mean_ranks(comparisons: list[Comparison], methods: list[str]) -> np.ndarray | None:
+    """`[method]` Over those problems on which all the methods ran, if there are any."""
+    complete = [comparison for comparison in comparisons if len(comparison.entries) == len(methods)]
+    return _ranks(complete, methods).mean(0) if complete else None
 
 
 @dataclasses.dataclass
@@ -127,8 +140,7 @@ class Standing:
             return None
         chosen = max(fields.values(), key=lambda own: (len(own), len(own[0].entries)))
         methods = [entry.method for entry in chosen[0].entries]
-        means = ({entry.method: entry.row["mean"] for entry in comparison.entries} for comparison in chosen)
-        ranks = np.array([midranks(np.nan_to_num([row[method] for method in methods], nan=np.inf)) for row in means])
+        ranks = _ranks(chosen, methods)
         order = ranks.mean(0).argsort(stable=True)
         methods, by_stream = [methods[i] for i in order], _ranks_by_stream(chosen, [methods[i] for i in order])
         p = friedman(ranks) if by_stream is None else max(friedman(ranks), friedman(by_stream))
@@ -138,6 +150,12 @@ class Standing:
     def mean_ranks(self) -> np.ndarray:
         """`[method]`"""
         return self.ranks.mean(0)
+
+    @property
+    def statistic(self) -> float:
+        """Friedman's χ² over the problems, with the correction for ties."""
+        centred = self.ranks - (len(self.methods) + 1) / 2
+        return float((len(self.methods) - 1) * (centred.sum(0) ** 2).sum() / max((centred**2).sum(), 1e-300))
 
     def level_with(self, method: int) -> int:
         """Return the last method that does not differ from one. None differ unless Friedman's test says so."""

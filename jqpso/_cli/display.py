@@ -91,7 +91,8 @@ def findings(findings: "Findings") -> None:
     comparisons, statistics = findings.comparisons, ("mean", "std", "median", "best")
     unfair = caveat(comparisons)
     table = Table(*comparisons[0].problem, "method", box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-    for statistic in (*statistics, *["evaluations"] * bool(unfair)):
+    has_constraints = findings.results.has_constraints
+    for statistic in (*statistics, *["feasible"] * has_constraints, *["evaluations"] * bool(unfair)):
         table.add_column(statistic, justify="right")
     for comparison in comparisons:
         if table.row_count and table.row_count + len(comparison.entries) > _MOST_ROWS:
@@ -99,7 +100,8 @@ def findings(findings: "Findings") -> None:
         for i, entry in enumerate(comparison.ranking[:_MOST_ROWS]):
             problem = [show(value) if i == 0 else "" for value in comparison.problem.values()]
             texts = (*problem, entry.method, *(number(entry.row[statistic]) for statistic in statistics))
-            spent = [f"{entry.row['nfev']:,.0f}"] * bool(unfair)
+            feasible = "" if entry.feasible_runs is None else f"{entry.feasible_runs}/{len(entry.runs)}"
+            spent = [feasible] * has_constraints + [f"{entry.row['nfev']:,.0f}"] * bool(unfair)
             table.add_row(
                 *map(Text, (*texts, *spent)), style="bold" if i == 0 and len(comparison.entries) > 1 else None
             )

@@ -1,5 +1,6 @@
 """The loop turned inside out: it hands points to Python, and waits for their values."""
 
+import time
 from collections.abc import Callable, Generator
 
 import jax
@@ -80,6 +81,7 @@ class HostLoop:
         with precision(job.dtype):
             self._job = jax.device_put(pack(job), device)
         self._device, self._used, self._quick, self._compiler = device, used, job.is_small, compiler
+        self.seconds_compiling = 0.0
         self._batch = job.start.key.shape[1:]
         self._kernels: dict[tuple[int | None, ...], Executable] = {}
         self._per_block = [MOVE, *part_stages(job.algorithm, Follow)]
@@ -137,12 +139,17 @@ class HostLoop:
 
     def _kernel(self, kernel: Callable[..., PyTree], stages: tuple[int | None, ...], *args: PyTree) -> Executable:
         if stages not in self._kernels:
-            quick = self._quick or stages[0] == START
+            quick, started = self._quick or stages[0] == START, time.perf_counter()
             self._kernels[stages] = self._compiler(kernel, self._device, self._job, *args, static=stages, quick=quick)
+            self.seconds_compiling += time.perf_counter() - started
         return self._kernels[stages]
 
     def _call(self, kernel: Callable[..., PyTree], stages: tuple[int | None, ...], *args: PyTree) -> PyTree:
-        return self._kernel(kernel, stages, *args)(self._job, *args)
+        if not (executable := self._kernel(kernel, stages, *args)).loaded.done():
+            started = time.perf_counter()
+            executable.wait()
+            self.seconds_compiling += time.perf_counter() - started
+        return executable(self._job, *args)
 
 
 class HostTile(Tile):
@@ -179,5 +186,6 @@ class HostTile(Tile):
             try:
                 question = exchange.send(values)
             except StopIteration as end:
+                self.seconds, self._loop.seconds_compiling = self.seconds - self._loop.seconds_compiling, 0.0
                 return end.value
             values = self._evaluate(*question)

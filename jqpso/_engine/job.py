@@ -10,7 +10,7 @@ from jqpso._checks import count
 from jqpso._core.algorithm import DEFAULT_SWARM_SIZE, Algorithm, Initializer, Part, Rule, Sizing
 from jqpso._core.box import Box
 from jqpso._core.loop import Start, first_memories, first_state, next_state, stages_of
-from jqpso._core.memory import shaped_like
+from jqpso._core.memory import is_key, shaped_like
 from jqpso._core.node import Node, is_traced
 from jqpso._core.problem import Problem
 from jqpso._core.stages import Stages
@@ -40,6 +40,11 @@ def plan_effort(
     return iterations if is_traced(iterations) else count("iterations", iterations, least=0), budget
 
 
+def as_array(leaf: Numeric) -> ArrayLike:
+    """Return a number or an array as a NumPy array of the type that JAX would give it. A JAX key stays as it is."""
+    return leaf if is_key(leaf) else np.asarray(leaf, jax.dtypes.canonicalize_dtype(getattr(leaf, "dtype", type(leaf))))
+
+
 class Job(Node):
     """All that a tile computes from. `start.key` has the batch axis, and other arrays may have it."""
 
@@ -66,14 +71,8 @@ class Job(Node):
 
     def as_arrays(self) -> "Job":
         """Make every number a NumPy array of one fixed type, so that `alpha=1` and `alpha=0.9` share a compilation."""
-
-        def array(leaf: Numeric) -> ArrayLike:
-            if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-                return leaf
-            return np.asarray(leaf, jax.dtypes.canonicalize_dtype(getattr(leaf, "dtype", type(leaf))))
-
         algorithm = jax.tree.map(lambda leaf: np.asarray(leaf, self.dtype), self.algorithm)
-        return jax.tree.map(array, self.replace(algorithm=algorithm))
+        return jax.tree.map(as_array, self.replace(algorithm=algorithm))
 
     def restored(self, progress: Progress) -> Progress:
         """Return the progress from a checkpoint, with memories of the types that the algorithm's parts use."""
@@ -84,7 +83,7 @@ class Job(Node):
         def for_each_run(array: ArrayLike, like: ArrayLike) -> ArrayLike:  # jqpso 0.1 let a tile's runs share an array
             return array if array.ndim == like.ndim else np.broadcast_to(np.expand_dims(array, -1), like.shape)
 
-        if jax.tree.structure(memory) == jax.tree.structure(like):
+        if len(jax.tree.leaves(memory)) == len(jax.tree.leaves(like)):
             memory = jax.tree.map(for_each_run, memory, like)
         return progress.replace(state=progress.state.replace(memory=memory))
 

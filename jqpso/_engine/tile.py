@@ -57,6 +57,7 @@ class Tile:
         self.progress: Progress | None = None
         self.iteration = 0
         self.done = False
+        self.seconds = 0.0  # spent on the runs, without compiling
         self.after_stretch: Callable[[], None] = lambda: None  # may raise, and so discard the stretch
         self.shapes: Progress | None = None  # of the progress, once the kernels are traced
         self._repeats, self._by_steps = repeats, by_steps
@@ -97,12 +98,14 @@ class Tile:
         """Start the runs if they have not started, and do up to this many iterations."""
         self.wait()
         with precision(self.dtype), self._within_memory():
+            called = time.perf_counter()
             if self.progress is None:
                 self.resume(self._begin())
             if iterations and not self.done:
                 started, before = time.perf_counter(), self.iteration
                 self.resume(self._advance(min(before + iterations, 2**31 - 1)))
                 self._pace = (time.perf_counter() - started) / (self.iteration - before)
+            self.seconds += time.perf_counter() - called
 
     def resume(self, progress: Progress) -> None:
         """Carry on from `progress`."""

@@ -9,6 +9,15 @@ import numpy as np
 
 TARGETS = 10.0 ** (np.arange(10, -41, -1) / 5)  # the 51 errors whose hitting times are recorded
 SUITES = {"bbob": range(1, 25), "cec2017": (1, *range(3, 31)), "cec2022": range(1, 13)}  # CEC 2017 withdrew F2
+# The suites whose problems have constraints, and a dimension and a box of their own.
+DESIGN_SUITES = {
+    "cec2006": tuple(f"cec2006_g{number:02}" for number in range(1, 25)),
+    "engineering": ("spring", "welded_beam", "pressure_vessel", "speed_reducer", "three_bar_truss", "gear_train"),
+}
+_DESIGNS = {name: (suite, i) for suite, names in DESIGN_SUITES.items() for i, name in enumerate(names, 1)}
+MEMBERS = {
+    suite: tuple(f"{suite}_f{number}" for number in numbers) for suite, numbers in SUITES.items()
+} | DESIGN_SUITES
 BBOB_GROUPS = {
     "separable": range(1, 6),
     "moderately conditioned": range(6, 10),
@@ -51,7 +60,29 @@ FACTS = {
 def suite_of(function: str) -> tuple[str, int] | None:
     """Return the suite and the number that a name such as `bbob_f15` stands for."""
     found = re.fullmatch(rf"({'|'.join(SUITES)})_f(\d+)", function)
-    return found and (found[1], int(found[2]))
+    return (found[1], int(found[2])) if found else _DESIGNS.get(function)
+
+
+def is_design(function: str) -> bool:
+    """Whether a function is of one of the `DESIGN_SUITES`."""
+    return function in _DESIGNS
+
+
+def has_constraints(settings: Mapping[str, Any]) -> bool:
+    """Whether a cell's runs may end infeasible."""
+    return isinstance(settings.get("constraints"), str) or is_design(settings["function"])
+
+
+def is_restricted(settings: Mapping[str, Any]) -> bool:
+    """Whether a spec has given a cell constraints or kinds of variable, which may exclude the usual optimum."""
+    return any(isinstance(settings.get(key), str) for key in ("constraints", "integrality", "variables"))
+
+
+def error_floor(function: str, optimum: float | None) -> float:
+    """Return the error below which a run counts as having none. An engineering problem's optimum may be tiny."""
+    if (suite := suite_of(function)) is None:
+        return -np.inf
+    return TARGETS[-1] * (min(1, abs(optimum or 1)) if suite[0] == "engineering" else 1)
 
 
 def sides(settings: Mapping[str, Any]) -> np.ndarray:
@@ -62,7 +93,7 @@ def sides(settings: Mapping[str, Any]) -> np.ndarray:
 
 def usual_optimum(settings: Mapping[str, Any]) -> float | None:
     """Return the lowest value in a cell's box, if its function is one of the papers' and that value is known."""
-    if (facts := FACTS.get(settings["function"])) is None:
+    if (facts := FACTS.get(settings["function"])) is None or is_restricted(settings):
         return None
     lower, upper = sides(settings)
     is_walled = settings["shift"] or settings["rotation"] or max(-lower.min(), upper.max()) <= facts.bound

@@ -1,6 +1,7 @@
 """Turns a user's problem into what the loop minimises: one scalar of one point in a box."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,6 @@ from jqpso._core.node import Node, static
 from jqpso._core.numerics.random import Random
 from jqpso._core.problem import Objective, map_points
 from jqpso._core.types import ArrayLike, DType, PyTree
-from jqpso._problem.tracing.program import Traced
 
 _NEWTON_STEPS = 20
 _Newton = tuple[Array, Array, Array, Array]  # the point, its residual, each variable's scale, and the steps done
@@ -27,10 +27,10 @@ class Constraints(Node):
     """`lower <= fun(x) <= upper`, for all of the functions' outputs end to end.
 
     Attributes:
-        equalities: The outputs whose bounds are equal.
+        equalities: The outputs that points are moved onto. Their bounds are equal, or a narrow band.
     """
 
-    funs: tuple[Traced, ...]
+    funs: tuple[Callable[[Array], PyTree], ...]
     lower: ArrayLike
     upper: ArrayLike
     equalities: tuple[int, ...] = static()
@@ -45,8 +45,10 @@ class Constraints(Node):
 
     def _tolerance(self, dtype: DType) -> Array:
         """How far each output may be from an equality's value. Inequalities are exact."""
-        relative = 1e-10 if dtype == jnp.float64 else 1e-5
-        return jnp.where(self.lower == self.upper, relative * jnp.maximum(1, jnp.abs(self.lower)), 0).astype(dtype)
+        return jnp.where(self.lower == self.upper, self._precision(dtype), 0)
+
+    def _precision(self, dtype: DType) -> Array:
+        return ((1e-10 if dtype == jnp.float64 else 1e-5) * jnp.maximum(1, jnp.abs(self.lower))).astype(dtype)
 
     def excess(self, x: Array) -> Array:
         """Return how far each output is outside its bounds. NaN is infinitely far."""
@@ -66,11 +68,14 @@ class Constraints(Node):
         if not self.equalities:
             return x
         rows = np.array(self.equalities)
-        tolerance, finfo = self._tolerance(x.dtype)[rows], jnp.finfo(x.dtype)
+        tolerance, finfo = self._precision(x.dtype)[rows], jnp.finfo(x.dtype)
+        lower, upper = jnp.asarray(self.lower)[rows], jnp.asarray(self.upper)[rows]
+        margin = jnp.where(lower < upper, 2 * tolerance, 0)  # a band's edges are exact, so it aims just inside them
         dot = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
         def residual(x: Array) -> Array:
-            return self._outputs(x)[rows] - jnp.asarray(self.lower)[rows]
+            outputs = self._outputs(x)[rows]
+            return outputs - lax.stop_gradient(jnp.clip(outputs, lower + margin, upper - margin))
 
         def step(carry: _Newton) -> _Newton:
             x, h, scale, steps = carry

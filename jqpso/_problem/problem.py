@@ -11,7 +11,7 @@ from jqpso._problem.checking import Check, Subject
 from jqpso._problem.constraints import ConstraintsLike, UserConstraint, joined
 from jqpso._problem.function import UserFunction
 from jqpso._problem.hosting import Mapper
-from jqpso._problem.merit import Merit
+from jqpso._problem.merit import Constraints, Merit
 from jqpso._problem.tracing.program import TracedObjective
 from jqpso._problem.tracing.trace import Traces, Untraceable
 from jqpso._problem.values import one_value
@@ -33,14 +33,14 @@ class UserProblem:
 
     def __init__(
         self,
-        fun: AnyFunction | None,
+        fun: AnyFunction | Objective | None,
         bounds: Bounds,
         dtype: DType,
         *,
         args: tuple[PyTree, ...] = (),
         x0: PyTree = None,
         init_bounds: Bounds = None,
-        constraints: ConstraintsLike = (),
+        constraints: ConstraintsLike | Constraints = (),
         integrality: PyTree = None,
         maximize: bool = False,
         moved: Moved | None = None,
@@ -54,13 +54,15 @@ class UserProblem:
         self._moved, self._in_sweep = moved, traces is not None
         self._errors: list[BaseException] = []  # that constraints raised inside a compiled loop
         self._told: set[str] = set()  # the functions that `notice` has named
+        self._built_in_constraints = constraints if isinstance(constraints, Constraints) else None
+        constraints = None if self._built_in_constraints else constraints
         given = constraints if isinstance(constraints, list | tuple) else [] if constraints is None else [constraints]
         self._constraints = [
             UserConstraint(i, one, layout, variables.usual, self._errors) for i, one in enumerate(given)
         ]
         self._built_in = fun if isinstance(fun, Objective) and layout.is_plain and not args else None
         self.objective = None
-        if fun is not None and self._built_in is None:
+        if callable(fun) and self._built_in is None:
             name = f"the objective {getattr(fun, '__name__', '')}".removesuffix("<lambda>").strip()
             self.objective = UserFunction(name, fun, args, self.layout, dtype, one_value, traces)
             if (traced := self.objective.traced) is not None:
@@ -77,9 +79,20 @@ class UserProblem:
         return 0 if self.x0 is None else len(self.x0)
 
     @property
+    def has_own_start(self) -> bool:
+        """Whether the user has said where to start."""
+        start = self._swarms.init_box
+        return bool(self.given or (start.lower > self.box.lower).any() or (start.upper < self.box.upper).any())
+
+    @property
     def has_constraints(self) -> bool:
         """Whether there are any besides the bounds."""
-        return bool(self._constraints)
+        return bool(self._constraints or self._built_in_constraints)
+
+    @property
+    def is_decoded(self) -> bool:
+        """Whether the user's point may be another than the swarm's."""
+        return self.has_constraints or self.layout.integer is not None or not self.layout.is_plain
 
     @property
     def probe(self) -> np.ndarray:
@@ -100,7 +113,8 @@ class UserProblem:
             fun = TracedObjective(self.objective.trace.traced, per_lane=self._in_sweep)
         if fun is not None and self._moved is not None:
             fun = self._moved.replace(fun=fun)
-        merit = Merit(fun, None, self._variables.rounded, joined(self._constraints), self.maximize)
+        constraints = self._built_in_constraints or joined(self._constraints)
+        merit = Merit(fun, None, self._variables.rounded, constraints, self.maximize)
         return self._swarms.replace(fun=merit.replace(box=self.box) if merit.decodes else merit)
 
     def evaluate(self, points: np.ndarray, map_: Mapper = map, values: list[float] | None = None) -> np.ndarray:
@@ -114,6 +128,10 @@ class UserProblem:
         """Raise what a constraint raised while a compiled loop was calling it."""
         if self._errors:
             raise self._errors[0]
+
+    def has_raised(self, error: BaseException) -> bool:
+        """Whether an error is one that a constraint raised."""
+        return any(error is own for own in self._errors)
 
     def check_before(self, budget: int | None) -> None:
         """Hold the traces against their functions at a few points, with a quarter of the budget at most."""

@@ -34,16 +34,15 @@ def _overall(standing: Standing) -> str:
     text = f"{_listed(leaders)} {'has' if len(leaders) == 1 else 'share'} the best mean"
     if problems == 1:
         return f"{text} of {methods:,} methods."
+    friedman = f"Friedman's χ² = {standing.statistic:.2f}, p = {standing.p:.2g}"
     text += f" rank, {ranks[0]:.2f} among {methods:,} methods on {plural(problems, 'problem')}."
     level, behind = standing.methods[len(leaders) : (last := standing.level_with(0) + 1)], standing.methods[last:]
     if not behind and standing.p < LEVEL:
-        return (
-            f"{text} The methods differ (Friedman's p = {standing.p:.2g}), but the problems are too few to say which."
-        )
+        return f"{text} The methods differ ({friedman}), but the problems are too few to say which."
     if not behind:
-        return f"{text} Over the problems as a whole, that is no significant lead (Friedman's p = {standing.p:.2g})."
+        return f"{text} Over the problems as a whole, that is no significant lead ({friedman})."
     text += f" That is significantly ahead of {_listed(behind)}"
-    return text + (f"; but not of {_listed(level)}" if level else "") + f" (Friedman's p = {standing.p:.2g})."
+    return text + (f"; but not of {_listed(level)}" if level else "") + f" ({friedman})."
 
 
 def _clear_winners(findings: Findings) -> Iterator[str]:
@@ -74,8 +73,12 @@ def _against_the_control(findings: Findings) -> Iterator[str]:
 
 
 def cautions(findings: Findings) -> list[str]:
-    """Say where runs are not independent, or were not all computed alike."""
+    """Say where runs are not feasible, are not independent, or were not all computed alike."""
     texts, records = [], findings.results.records
+    if short := [
+        f"{method} {min(share, 0.999):.1%}" for method, share in findings.feasible_shares.items() if share < 1
+    ]:
+        texts.append(f"Some runs ended infeasible, and rank last. The shares of feasible runs: {_listed(short)}.")
     if shared := [entry for comparison in findings.comparisons for entry in comparison.entries if entry.shares_streams]:
         texts.append(
             "The instances of a function share their random streams, as they did in jqpso 0.1, so their runs are not "

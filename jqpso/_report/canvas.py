@@ -1,12 +1,14 @@
 """What all figures share: a grid of panels, and each method's look. Nothing uses pyplot, so no global state changes."""
 
+import contextlib
 import dataclasses
 import io
 import itertools
 import math
 import textwrap
+import unicodedata
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import matplotlib
@@ -17,11 +19,13 @@ from matplotlib.figure import Figure
 from matplotlib.image import imsave
 from matplotlib.lines import Line2D
 
+from jqpso._report.fonts import USUAL
+
 # Okabe and Ito's colours, which people with a colour blindness can tell apart. Dashes and marks do so in grey.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#888888")
 _DASHES = ("-", (0, (5, 1.5)), (0, (1, 1)), (0, (5, 1.5, 1, 1.5)), (0, (2.5, 2.5)))
 _MARKERS = "os^Dv*PX<>h"
-_DPI, _ACROSS, _TEXT_LINE = 160, 3.4, 0.175  # inches
+_DPI, _ACROSS, _TEXT_LINE, _CHARACTER = 160, 3.4, 0.175, 0.078  # inches
 _STYLE = {
     "text.parse_math": False,  # a user's "$" is a dollar
     "text.usetex": False,
@@ -53,6 +57,19 @@ def wrapped(text: str, width: int, lines: int = 3) -> str:
     return "\n".join(textwrap.wrap(printable, width, max_lines=lines, placeholder="…"))
 
 
+def text_width(text: str) -> int:
+    """Return the length of a text's longest line, in which a Chinese or Japanese character counts twice."""
+    return max(len(line) + sum(unicodedata.east_asian_width(c) in "WF" for c in line) for line in text.split("\n"))
+
+
+class _Figure(Figure):
+    """A figure that a notebook shows although pyplot is not in use."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(buffer := io.BytesIO(), format="png", dpi=100)
+        return buffer.getvalue()
+
+
 class Canvas:
     """Panels of one size, in rows below a legend. The page shows each by itself, so that they flow to any width.
 
@@ -72,24 +89,25 @@ class Canvas:
         top = 0.15 + _TEXT_LINE * max(len(title.splitlines()) for title in titles)
         (width, height), (left, bottom, right) = (size[0], size[1] + top), margins
         names = {f" {wrapped(method, 40)}": look for method, look in looks.items()}  # a leading _ would hide it
-        across = 2 if all(len(name) <= 16 for name in names) else 1
-        each = across * math.ceil(len(names) / (across * columns))
-        shares = [list(names)[i : i + each] for i in range(0, len(names), each or 1)]
-        lines = max((sum(name.count("\n") + 1 for name in share[: each // across]) for share in shares), default=0)
+        entry = 0.6 + _CHARACTER * max((text_width(name) for name in names), default=0)
+        # One legend for all panels, no wider than two of them, so that it can still be read on a narrow page.
+        across = max(1, min(len(names), int(min(columns, 2) * width / entry)))
+        tallest = np.array_split([name.count("\n") + 1 for name in names], across)
+        lines = max(map(sum, tallest))
         legend = (_TEXT_LINE + 0.02) * lines + 0.15 * bool(lines)
 
-        self.figure = Figure((columns * width, rows * height + legend), _DPI)
+        self.figure: Figure = _Figure((columns * width, rows * height + legend), _DPI)
         inches = np.tile(self.figure.get_size_inches(), 2)
-        self.legends = [(i * width, 0.0, width, legend) for i in range(len(shares))]  # from the top left
+        self.legends = [(0.0, 0.0, min(columns, 2) * width, legend)] * bool(names)  # from the top left
         self.panels = [(i % columns * width, legend + i // columns * height, width, height) for i in range(len(titles))]
         self.axes: list[Axes] = []
         for (x, y, *_), title in zip(self.panels, titles, strict=True):
             place = (x + left, inches[1] - y - height + bottom, width - left - right, height - bottom - top)
             self.axes.append(self.figure.add_axes(tuple(place / inches), title=title))
-        for i, share in enumerate(shares):
-            handles, corner = [Line2D([], [], **names[name]) for name in share], (i / columns, 1)
+        if names:
+            handles = [Line2D([], [], **look) for look in names.values()]
             style = {"frameon": False, "handlelength": 3, "handletextpad": 0.2, "columnspacing": 0.8}
-            self.figure.legend(handles, share, loc="upper left", bbox_to_anchor=corner, ncols=across, **style)
+            self.figure.legend(handles, names, loc="upper left", bbox_to_anchor=(0, 1), ncols=across, **style)
 
 
 class Picture(NamedTuple):
@@ -122,11 +140,25 @@ class Chart:
     draw: Callable[[], Canvas]
     caveat: str = ""
     fold: str = ""
+    fonts: Sequence[str] = (USUAL,)
+
+    @contextlib.contextmanager
+    def _styled(self) -> Iterator[None]:
+        # Type 42, which publishers ask for, cannot hold the OpenType fonts that have other scripts.
+        fonts = {"font.family": list(self.fonts)} | ({"pdf.fonttype": 3} if len(self.fonts) > 1 else {})
+        with matplotlib.rc_context(_STYLE | fonts), warnings.catch_warnings():  # type: ignore[arg-type]
+            warnings.filterwarnings("ignore", "Glyph .* missing")  # `families_for` has said so once
+            yield
+
+    def figure(self) -> Figure:
+        """Draw it for a user to change."""
+        with self._styled():
+            (figure := self.draw().figure).draw_without_rendering()  # which makes the ticks, in this style
+        return figure
 
     def render(self, export: bool) -> Rendered:
-        """Draw it."""
-        with matplotlib.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
-            warnings.filterwarnings("ignore", "Glyph .* missing")
+        """Draw it for the page, and with `export` as files too."""
+        with self._styled():
             canvas, files = self.draw(), {}
             (screen := FigureCanvasAgg(canvas.figure)).draw()
             pixels = np.array(screen.buffer_rgba())

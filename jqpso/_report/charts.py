@@ -1,7 +1,11 @@
-"""Chooses the report's figures, and gathers their data. A large sweep shows a sample of its problems."""
+"""Chooses the report's figures, and gathers their data. The page of a large sweep shows a sample.
+
+With `everything`, all problems are drawn, in as many figures as that takes.
+"""
 
 import collections
 import functools
+from collections.abc import Iterator
 from typing import TypeVar
 
 import numpy as np
@@ -11,7 +15,7 @@ from jqpso._analysis.comparisons import Comparison, Entry, by_suite, caveat
 from jqpso._analysis.findings import Findings
 from jqpso._analysis.statistics import LEVEL
 from jqpso._analysis.summary import settings_of, telling
-from jqpso._functions.facts import BBOB_GROUPS, TARGETS, suite_of
+from jqpso._functions.facts import BBOB_GROUPS, error_floor, suite_of
 from jqpso._report import plots
 from jqpso._report.answer import plural, quantity
 from jqpso._report.canvas import Chart, Looks, looks_of
@@ -21,6 +25,7 @@ from jqpso._sweep.store.methods import describe, is_option
 _MOST_PANELS = 12
 _MOST_METHODS, _MOST_RANKED = 8, 16
 _MOST_SUITES = 6  # in their dimensions, with figures by group and by function
+_MOST_FUNCTIONS = 30  # in one figure of running times
 _MOST_RUNS = 200  # of a cell, behind a curve
 
 T = TypeVar("T")
@@ -31,7 +36,13 @@ def _sample(items: list[T], most: int) -> list[T]:
     return [items[i] for i in sorted({round(i) for i in np.linspace(len(items) - 1, 0, min(most, len(items)))})]
 
 
-def _shown(findings: Findings) -> list[tuple[Comparison, list[Entry]]]:
+def _pages(name: str, items: list[T], most: int = _MOST_PANELS) -> Iterator[tuple[str, list[T]]]:
+    """Cut panels into figures, and name each."""
+    for number, first in enumerate(range(0, len(items), most), 1):
+        yield name + f"_{number}" * (number > 1), items[first : first + most]
+
+
+def _shown(findings: Findings, everything: bool) -> list[tuple[Comparison, list[Entry]]]:
     """Return some problems of each function, each with its best methods."""
     comparisons, by_function = findings.comparisons, collections.defaultdict(list)
     for comparison in comparisons:
@@ -43,7 +54,7 @@ def _shown(findings: Findings) -> list[tuple[Comparison, list[Entry]]]:
         else [c for own in by_function.values() for c in _sample(own, each)]
     )
     shown = []
-    for comparison in _sample(chosen, _MOST_PANELS):
+    for comparison in comparisons if everything else _sample(chosen, _MOST_PANELS):
         # Each algorithm's best comes first, so that one algorithm's grid does not crowd out the others.
         seen: collections.Counter[str] = collections.Counter()
         places = {}
@@ -55,6 +66,11 @@ def _shown(findings: Findings) -> list[tuple[Comparison, list[Entry]]]:
     return shown
 
 
+def shows_all(findings: Findings) -> bool:
+    """Whether the page has room for all problems, so that its figures are those of `everything`."""
+    return len(findings.comparisons) <= _MOST_PANELS
+
+
 def _leading(findings: Findings, most: int) -> list[str]:
     """Return the methods of a figure over many problems: the control, and those with the best mean ranks."""
     every = (entry.method for comparison in findings.comparisons for entry in comparison.entries)
@@ -62,12 +78,13 @@ def _leading(findings: Findings, most: int) -> list[str]:
     return list(dict.fromkeys([*filter(None, [findings.control]), *ranked, *every]))[:most]
 
 
-def looks(findings: Findings) -> Looks:
+def looks(findings: Findings, everything: bool) -> Looks:
     """Give each method that any figure shows its look, in the spec's order."""
-    shown = {entry.method for _, entries in _shown(findings) for entry in entries}
+    shown = {entry.method for _, entries in _shown(findings, False) for entry in entries}
     shown |= set(_leading(findings, _MOST_RANKED))
     every = (entry.method for comparison in findings.comparisons for entry in comparison.entries)
-    return looks_of([method for method in dict.fromkeys(every) if method in shown])
+    others = [entry.method for _, entries in (_shown(findings, True) if everything else ()) for entry in entries]
+    return looks_of(list(dict.fromkeys([*(method for method in every if method in shown), *others])))
 
 
 def _curves(findings: Findings, shown: list[tuple[Comparison, list[Entry]]]) -> dict[str, list[Panel]]:
@@ -85,9 +102,9 @@ def _curves(findings: Findings, shown: list[tuple[Comparison, list[Entry]]]) -> 
             history, nfev, *diversity = (np.array(own[column].to_list()) for column in results.history_columns)
             if comparison.is_of_errors:
                 history -= np.array([[results.optima[cell]] for cell in own["cell"]])
-                history = np.maximum(history, 0) * (history >= (TARGETS[-1] if suite_of(entry.row["function"]) else 0))
+                history[history < max(0, error_floor(entry.row["function"], results.optima[entry.cells[0]]))] = 0
             values[entry.method] = np.median(nfev, 0), history
-            if diversity:
+            if diversity and not np.isnan(diversity[0]).all():  # a solver has no swarm
                 diversities[entry.method] = np.median(nfev, 0), diversity[0]
         panels["convergence"].append(
             Panel(comparison.name, values, "error" if comparison.is_of_errors else "best value")
@@ -96,18 +113,27 @@ def _curves(findings: Findings, shown: list[tuple[Comparison, list[Entry]]]) -> 
     return {name: kept for name, own in panels.items() if (kept := [panel for panel in own if panel.series])}
 
 
-def run_charts(findings: Findings, looks: Looks) -> list[Chart]:
+def run_charts(findings: Findings, looks: Looks, everything: bool) -> list[Chart]:
     """The convergence curves, the spread of the final values and the diversity."""
-    shown, charts = _shown(findings), []
+    return [
+        chart
+        for suffix, some in _pages("", _shown(findings, everything))
+        for chart in _runs(findings, looks, some, suffix)
+    ]
+
+
+def _runs(findings: Findings, looks: Looks, shown: list[tuple[Comparison, list[Entry]]], suffix: str) -> list[Chart]:
     cells, unfair = sum(len(entry.cells) for _, own in shown for entry in own), caveat(c for c, _ in shown)
-    limits = f" {cells:,} of {len(findings.summary):,} cells are shown." if cells < len(findings.summary) else ""
+    limits, charts = f" {cells:,} of {len(findings.summary):,} cells are shown." * (cells < len(findings.summary)), []
     for name, panels in _curves(findings, shown).items() if findings.results.history_columns else ():
         what = " or ".join(dict.fromkeys(panel.quantity for panel in panels))
         caption = f"The median {what} of up to {_MOST_RUNS} runs, with a band between the quartiles.{limits}"
-        charts.append(Chart(name, caption, functools.partial(plots.curves, panels, looks), unfair))
+        charts.append(Chart(name + suffix, caption, functools.partial(plots.curves, panels, looks), unfair))
     panels = [Panel(c.name, {entry.method: entry.values for entry in entries}, quantity([c])) for c, entries in shown]
     caption = f"Where the runs ended: a mark for each of up to {_MOST_RUNS}, and a box of the quartiles.{limits}"
-    charts.insert(1, Chart("spread", caption, functools.partial(plots.spreads, panels, looks), unfair))
+    if any(np.isposinf(values).any() for panel in panels for values in panel.series.values()):
+        caption += " A count above a box is of the runs that ended infeasible, or saw no finite value."
+    charts.insert(1, Chart("spread" + suffix, caption, functools.partial(plots.spreads, panels, looks), unfair))
     return charts
 
 
@@ -126,7 +152,7 @@ def rank_chart(findings: Findings, looks: Looks) -> list[Chart]:
     return [Chart("critical_difference", caption, draw, caveat(standing.comparisons))]
 
 
-def ecdf_charts(findings: Findings, looks: Looks) -> list[Chart]:
+def ecdf_charts(findings: Findings, looks: Looks, everything: bool) -> list[Chart]:
     """The distributions of the hitting times: first over each whole suite, and then by group and by function."""
     if (runtimes := findings.runtimes) is None:
         return []
@@ -136,17 +162,21 @@ def ecdf_charts(findings: Findings, looks: Looks) -> list[Chart]:
         """Of the methods that ran on all of some problems."""
         entries = {m: [entry for c in comparisons for entry in c.entries if entry.method == m] for m in leading}
         curves = {method: runtimes.ecdf(own) for method, own in entries.items() if len(own) == len(comparisons)}
-        return Panel(title, {method: (x / comparisons[0].settings["dim"], y) for method, (x, y) in curves.items()})
+        return Panel(title, curves)
 
     def chart(name: str, what: str, groups: dict[str, list[Comparison]], fold: str = "") -> list[Chart]:
         panels = [one for title, own in groups.items() if own and (one := panel(title, own)).series]
         caption = f"The share of the 51 targets, from 1e2 to 1e-8, that the runs had reached: {what}. Higher is better."
         unfair = caveat(comparison for own in groups.values() for comparison in own)
-        return [Chart(name, caption, functools.partial(plots.ecdfs, panels, looks), unfair, fold)] if panels else []
+        pages = list(_pages(name, panels, _MOST_FUNCTIONS))[: None if everything else 1]
+        return [Chart(own, caption, functools.partial(plots.ecdfs, some, looks), unfair, fold) for own, some in pages]
 
-    wholes = {f"{title}: {plural(len(own), 'function')}": own for title, own in list(suites.items())[:_MOST_PANELS]}
+    wholes = {
+        f"{title}: {plural(len(own), 'function')}": own
+        for title, own in list(suites.items())[: None if everything else _MOST_PANELS]
+    }
     charts = chart("ecdf_suite_1", "over all functions", wholes)
-    for i, (title, own) in enumerate(list(suites.items())[:_MOST_SUITES], 1):
+    for i, (title, own) in enumerate(list(suites.items())[: None if everything else _MOST_SUITES], 1):
         groups = {
             f"{name} (f{numbers[0]} to f{numbers[-1]})": [
                 c for c in own if suite_of(c.settings["function"]) in [("bbob", number) for number in numbers]
@@ -154,7 +184,10 @@ def ecdf_charts(findings: Findings, looks: Looks) -> list[Chart]:
             for name, numbers in BBOB_GROUPS.items()
         }
         charts += chart(f"ecdf_groups_{i}", f"{title}, by group", groups, f"By group: {title}" * (i > 1))
-        each = {comparison.settings["function"]: [comparison] for comparison in own[:30]}
+        each = {
+            comparison.settings["function"]: [comparison]
+            for comparison in own[: None if everything else _MOST_FUNCTIONS]
+        }
         charts += chart(f"ecdf_functions_{i}", f"{title}, by function", each, f"By function: {title}")
     return charts
 
@@ -166,14 +199,14 @@ def _plane(cells: pl.DataFrame, varying: list[str]) -> tuple[str, str] | None:
     return (ordered[0], ordered[1]) if len(ordered) > 1 else None
 
 
-def heat_maps(findings: Findings) -> list[Chart]:
+def heat_maps(findings: Findings, everything: bool) -> list[Chart]:
     """For each pair of numeric settings that forms a grid, the mean over it."""
     planes: dict[tuple[str, str], list[Panel]] = collections.defaultdict(list)
     first = ["algorithm", "function", "dim", "swarm_size"]
     summary = findings.summary
     if "error_mean" in summary.columns and not findings.study:
         summary = summary.with_columns(mean=pl.coalesce("error_mean", "mean"))
-    settings = list(dict.fromkeys([*first, *settings_of(findings.summary)]))
+    settings = list(dict.fromkeys([*(key for key in first if key in summary.columns), *settings_of(summary)]))
     for _, cells in summary.group_by("algorithm", maintain_order=True):
         varying = telling(cells.to_dicts(), settings)
         if (plane := _plane(cells, varying)) is None:
@@ -186,16 +219,12 @@ def heat_maps(findings: Findings) -> list[Chart]:
                 means = {(x, y): mean for x, y, mean in own.group_by(plane).agg(pl.col("mean").mean()).iter_rows()}
                 planes[plane].append(Panel(describe(own.row(0, named=True), others), means))
     charts = []
-    for i, ((x, y), panels) in enumerate(list(planes.items())[:3], 1):
-        limits = f" {_MOST_PANELS} of {len(panels):,} maps are shown." if len(panels) > _MOST_PANELS else ""
-        draw = functools.partial(plots.heat_maps, _sample(panels, _MOST_PANELS), x, y)
-        charts.append(
-            Chart(
-                f"heat_map_{i}",
-                f"The mean {quantity(findings.comparisons)} over {x} and {y}; lighter is better.{limits}",
-                draw,
-            )
-        )
+    for i, ((x, y), panels) in enumerate(list(planes.items())[: None if everything else 3], 1):
+        shown = panels if everything else _sample(panels, _MOST_PANELS)
+        limits = f" {len(shown)} of {len(panels):,} maps are shown." * (len(shown) < len(panels))
+        caption = f"The mean {quantity(findings.comparisons)} over {x} and {y}; lighter is better.{limits}"
+        for name, some in _pages(f"heat_map_{i}", shown):
+            charts.append(Chart(name, caption, functools.partial(plots.heat_maps, some, x, y)))
     return charts
 
 

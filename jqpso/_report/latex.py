@@ -18,6 +18,7 @@ _MATH = {
         letter: "\\" + unicodedata.name(letter).split()[-1].title().replace("Lamda", "Lambda")
         for letter in "ΓΔΘΛΞΠΣΦΨΩ"
     },
+    "²": "{}^2",
     "±": r"\pm",
     "≈": r"\approx",
     "×": r"\times",
@@ -103,16 +104,24 @@ def _batches(sizes: list[float], room: float) -> Iterator[range]:
     yield range(start, len(sizes))
 
 
-def latex(table: Table) -> str:
-    """Return one `table` environment, or several with the same caption if the page is too narrow or too short."""
-    rows = [list(map(Field, table.header)), *table.rows]
+def latex(table: Table, label: str) -> str:
+    """Return one `table` environment, or several with the same caption if the page is too narrow or too short.
+
+    Each piece repeats the columns that name a row, and the control's. The first has the label, and the others that
+    with their number.
+    """
+    rows = [list(map(Field, table.header)), *table.rows, *table.footer]
     needed, keys = [list(map(_field_width, row)) for row in rows], min(table.keys, 4, len(table.header) - 1)
-    limits = [
-        min(_WIDEST_TEXT, _WIDEST_KEYS / max(keys, 1)) if i < keys else _WIDEST_TEXT for i in range(len(table.header))
-    ]
+    columns = range(len(table.header))
+    limits = [min(_WIDEST_TEXT, _WIDEST_KEYS / max(keys, 1)) if i < keys else _WIDEST_TEXT for i in columns]
     widths = [min(max(column), limit) for column, limit in zip(zip(*needed, strict=True), limits, strict=True)]
-    room = _WIDTH - sum(widths[:keys]) - _GAP * keys
-    sheets = [[*range(keys), *(keys + i for i in batch)] for batch in _batches([w + _GAP for w in widths[keys:]], room)]
+    repeated = [i for i in columns if i < keys or i == table.control]
+    others, room = [i for i in columns if i not in repeated], _WIDTH - sum(widths[i] + _GAP for i in repeated)
+    if others and room < _WIDEST_TEXT + _GAP:  # long names beside a control: all must wrap more
+        widths = [min(width, _WIDTH / (len(repeated) + 1) - _GAP) for width in widths]
+        room = _WIDTH - sum(widths[i] + _GAP for i in repeated)
+    batches = _batches([widths[i] + _GAP for i in others], room)
+    sheets = [sorted([*repeated, *(others[i] for i in batch)]) for batch in batches]
     title = table.title if len(table.title) <= 300 else table.title[:300] + "…"
     notes = " ".join(filter(None, [table.caveat and rf"\textbf{{{escape(table.caveat)}}}", escape(table.note)]))
     words = 12 * (2 + _width(title) * 1.4 // _WIDTH) + _LINE * (1 + _width(table.caveat + table.note) * 1.3 // _WIDTH)
@@ -124,8 +133,10 @@ def latex(table: Table) -> str:
         for batch in _batches(heights, _HEIGHT - words - first):
             header, *body = (
                 " & ".join(_cell(row[i], widths[i]) for i in sheet) + r" \\"
-                for row in (rows[0], *(table.rows[i] for i in batch))
+                for row in (rows[0], *(rows[1 + i] for i in batch))
             )
+            if table.footer and batch.start < len(table.rows) < batch.stop:
+                body.insert(len(table.rows) - batch.start, r"\midrule")
             pieces.append(
                 [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule", header, r"\midrule", *body, r"\bottomrule"]
             )
@@ -133,6 +144,7 @@ def latex(table: Table) -> str:
         [
             *(r"\begin{table}[htbp]", r"\centering"),
             rf"\caption{{{escape(title + (f' ({i} of {len(pieces)})' if len(pieces) > 1 else ''))}}}",
+            rf"\label{{tab:{label}{f'_{i}' * (i > 1)}}}",
             rf"\footnotesize\setlength{{\tabcolsep}}{{{_GAP / 2:g}pt}}",
             *(*piece, r"\end{tabular}", *[rf"\par\smallskip\raggedright {notes}"] * bool(notes), r"\end{table}"),
             *[r"\clearpage"] * (i % 4 == 0),  # LaTeX can hold only so many floats

@@ -19,7 +19,7 @@ from jqpso._functions.facts import suite_of
 from jqpso._sweep.store.methods import describe
 
 _HUGE = 1e99  # in the place of an infinite error, which the readers cannot align
-_FIRST_ID = {"bbob": 0, "cec2017": 1700, "cec2022": 2200}
+_FIRST_ID = {"bbob": 0, "cec2017": 1700, "cec2022": 2200, "cec2006": 600, "engineering": 900}
 
 
 class _Run(NamedTuple):

@@ -8,15 +8,15 @@ import jinja2
 
 from jqpso._analysis.comparisons import caveat
 from jqpso._analysis.findings import Findings
-from jqpso._analysis.summary import settings_of
 from jqpso._report import charts, sections
 from jqpso._report.answer import answer, cautions, plural
-from jqpso._report.canvas import Chart
+from jqpso._report.canvas import Chart, Rendered
+from jqpso._report.fonts import families_for
 from jqpso._report.latex import latex
 from jqpso._report.logs import log_files
+from jqpso._report.method import methods_table, problems_table, times_table
 from jqpso._report.tables import Table, to_csv
 from jqpso._sweep.store.derived import REPORT, Derived, slug
-from jqpso._sweep.store.methods import show
 from jqpso._sweep.store.results import Manifest, cell_records
 
 
@@ -30,31 +30,27 @@ class Section:
     number: int = 0
 
 
-def _sections(findings: Findings) -> list[Section]:
-    """In the order of the page. `number` orders the exported tables."""
-    looks = charts.looks(findings)
-    ecdfs = charts.ecdf_charts(findings, looks)
+def sections_of(findings: Findings, everything: bool = False) -> list[Section]:
+    """In the order of the page. `number` orders the exported tables. `everything` asks for figures of all problems."""
+    looks = charts.looks(findings, everything)
+    ecdfs = charts.ecdf_charts(findings, looks, everything)
     study = (charts.agreement_chart(findings), sections.study_tables(findings)) if findings.study else ([], [])
     found = [
         Section("Overview", charts.rank_chart(findings, looks) + ecdfs[:1], sections.record_tables(findings), 4),
         Section("Against the paper", *study, 1),
         Section("Results", [], sections.results_tables(findings), 2),
         Section("Running times", ecdfs[1:], sections.runtime_tables(findings), 5),
-        Section("Runs", charts.run_charts(findings, looks), []),
-        Section("Parameter grids", charts.heat_maps(findings), []),
+        Section("Runs", charts.run_charts(findings, looks, everything), []),
+        Section("Parameter grids", charts.heat_maps(findings, everything), []),
         Section("Ranks and tests", [], sections.rank_tables(findings), 3),
         Section("Errors", [], sections.error_tables(findings), 6),
+        Section("Seconds", [], times_table(findings), 7),
+        Section("Method", [], [methods_table(findings), problems_table(findings)], 8),
     ]
+    fonts = families_for([*looks, *(comparison.name for comparison in findings.comparisons), *findings.summary.columns])
+    for chart in (chart for section in found for chart in section.charts):
+        chart.fonts = fonts
     return [section for section in found if section.charts or section.tables]
-
-
-def _facts(findings: Findings) -> dict[str, object]:
-    summary = findings.summary
-    shared = [
-        column for column in settings_of(summary) if summary[column].drop_nulls().n_unique() == 1 and column != "label"
-    ]
-    settings = ", ".join(f"{column} = {show(summary[column].drop_nulls()[0])}" for column in shared)
-    return {"settings": settings} | provenance(findings.results.manifest)
 
 
 def provenance(manifest: Manifest) -> dict[str, object]:
@@ -90,29 +86,36 @@ def _warnings(findings: Findings) -> list[str]:
     return [str(text) for text in texts if text]
 
 
-def write_report(findings: Findings, export: bool = False) -> None:
-    """Write the CSV files and the report. `export` adds its tables and figures as files, and the runs' logs."""
-    derived = Derived(findings.results.folder)
-    derived.check_room(findings.results.manifest, export)
-    derived.write({name: to_csv(table) for name, table in findings.tables.items()})
-    parts = _sections(findings)
-    images = {chart.name: chart.render(export) for section in parts for chart in section.charts}
+def html(findings: Findings, parts: list[Section], drawn: dict[tuple[str, str], Rendered]) -> str:
+    """Return the page. `drawn` holds figures that need not be drawn again, by their name and caption."""
+    charts = (chart for section in parts for chart in section.charts)
     size = f"{plural(int(findings.summary['runs'].sum()), 'run')} in {plural(len(findings.summary), 'cell')}."
-    page = render(
+    return render(
         title=findings.results.manifest["title"] or "Sweep",
         size=f"{size} Lower values are better.",
         warnings=_warnings(findings),
         answer=answer(findings),
         snippet="",
         sections=parts,
-        images=images,
-        facts=_facts(findings),
+        images={chart.name: drawn.get((chart.name, chart.caption)) or chart.render(False) for chart in charts},
+        facts=provenance(findings.results.manifest),
     )
-    derived.write({REPORT: page})
+
+
+def write_report(findings: Findings, export: bool = False) -> None:
+    """Write the CSV files and the report. `export` adds the tables and all problems' figures as files, and the logs."""
+    derived = Derived(findings.results.folder)
+    derived.check_room(findings.results.manifest, export)
+    derived.write({name: to_csv(table) for name, table in findings.tables.items()})
+    whole = sections_of(findings, everything=True) if export else []
+    drawn = {(chart.name, chart.caption): chart.render(True) for section in whole for chart in section.charts}
+    derived.write({REPORT: html(findings, sections_of(findings), drawn if charts.shows_all(findings) else {})})
     if export:
         files: dict[str, bytes | str] = {**log_files(findings)}
-        files |= {f"{name}.{suffix}": file for name, image in images.items() for suffix, file in image.files.items()}
-        for i, table in enumerate((t for section in sorted(parts, key=lambda s: s.number) for t in section.tables), 1):
-            name = f"table_{i:02}_{slug(table.title)}"
-            files |= {f"{name}.md": table.markdown(), f"{name}.tex": latex(table)}
+        files |= {
+            f"{name}.{suffix}": file for (name, _), image in drawn.items() for suffix, file in image.files.items()
+        }
+        for i, table in enumerate((t for section in sorted(whole, key=lambda s: s.number) for t in section.tables), 1):
+            name = f"{i:02}_{slug(table.title)}"
+            files |= {f"table_{name}.md": table.markdown(), f"table_{name}.tex": latex(table, name)}
         derived.export(files)

@@ -11,7 +11,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from jqpso._analysis.verdicts import Standing
-from jqpso._report.canvas import COLOURS, Canvas, Looks, wrapped
+from jqpso._report.canvas import COLOURS, Canvas, Looks, text_width, wrapped
 from jqpso._report.tables import number
 from jqpso._sweep.store.methods import show
 
@@ -51,6 +51,7 @@ def value_axis(ax: Axes, values: np.ndarray) -> Callable[[np.ndarray], np.ndarra
     # Exponents on a linear axis: a logarithmic one overflows on a range such as 1e-300 to 1e5.
     low, high = math.floor(np.log10(positive.min())), math.ceil(np.log10(positive.max()))
     ticks = [int(t) for t in MaxNLocator(6, integer=True).tick_values(low, max(high, low + 1)) if low <= t <= high]
+    ticks = ticks if len(ticks) > 1 else [low, high := max(high, low + 1)]
     labels, zero = (
         [f"1e{tick}" if abs(tick) > 2 else f"{10.0**tick:g}" for tick in ticks],
         low - max(high - low, 1) / 8,
@@ -59,6 +60,8 @@ def value_axis(ax: Axes, values: np.ndarray) -> Callable[[np.ndarray], np.ndarra
         ax.axhline(zero, color="#999999", linewidth=0.6, linestyle=":")
         ticks, labels = [zero, *ticks], ["0", *labels]
     ax.set_yticks(ticks, labels)
+    bottom = min(ticks[0], low)
+    ax.set_ylim(bottom - 0.04 * (high - bottom), high + 0.04 * (high - bottom))  # so that every tick shows
     return lambda y: np.where(y == 0, zero, np.log10(np.where(np.isfinite(y) & (y > 0), y, np.nan)))
 
 
@@ -81,22 +84,24 @@ def curves(panels: list[Panel], looks: Looks) -> Canvas:
 
 
 def ecdfs(panels: list[Panel], looks: Looks) -> Canvas:
-    """Draw the share of the targets that each method has reached, over the evaluations a variable."""
+    """Draw the share of the targets that each method has reached, over the evaluations per variable."""
     canvas = _canvas(panels, looks, size=(3.4, 2.6 if len(panels) <= 6 else 1.9), margins=(0.6, 0.48, 0.2))
     for ax, panel in zip(canvas.axes, panels, strict=True):
         for method, (x, share) in panel.series.items():
             _line(ax, np.log10(x), share, method, looks)
-        last = max(0.5, *(math.log10(x[-1]) for x, _ in panel.series.values()))
+        last = max(1.0, *(math.log10(x[-1]) for x, _ in panel.series.values()))
         ax.set_xticks(range(int(last + 1.01)), [f"1e{i}" if i > 3 else f"{10**i:,}" for i in range(int(last + 1.01))])
         ax.set(xlim=(-0.5, last + 0.05), ylim=(-0.02, 1.02), yticks=np.linspace(0, 1, 6))
-        ax.set(xlabel="evaluations a variable", ylabel="share of targets reached")
+        ax.set(xlabel="evaluations per variable", ylabel="share of targets reached")
         ax.grid()
     return canvas
 
 
 def spreads(panels: list[Panel], looks: Looks) -> Canvas:
     """Draw each method's final values: a box of the quartiles, and its mark for each run."""
-    canvas = _canvas(panels, looks, size=(3.4, 1.8), margins=(0.72, 0.15, 0.2))
+    names = {method: wrapped(method, 22, 2) for panel in panels for method in panel.series}
+    below = 0.35 + 0.055 * max(map(text_width, names.values()), default=0)  # the names are slanted
+    canvas = _canvas(panels, looks, size=(3.4, 1.65 + below), margins=(0.72, below, 0.2))
     for ax, panel in zip(canvas.axes, panels, strict=True):
         height = value_axis(ax, np.concatenate(list(panel.series.values())))
         for place, (method, values) in enumerate(panel.series.items()):
@@ -107,7 +112,12 @@ def spreads(panels: list[Panel], looks: Looks) -> Canvas:
             left, right = place - 0.35, place + 0.35
             ax.plot([left, right, right, left, left], [low, low, high, high, low], linewidth=0.9, color=colour)
             ax.plot([left, right], [median, median], color=colour, linewidth=2)
-        ax.set(xticks=[], ylabel=panel.quantity, xlim=(-0.7, len(panel.series) - 0.3))
+            if missing := np.isposinf(values).sum():
+                ax.text(place, 1, f"{missing} ∞", color=colour, size=7, ha="center", transform=ax.get_xaxis_transform())
+        labels = [names[method] for method in panel.series]
+        ax.set_xticks(range(len(labels)), labels, rotation=45, ha="right", rotation_mode="anchor", size=7.5)
+        ax.set_title(ax.get_title(), pad=10)
+        ax.set(ylabel=panel.quantity, xlim=(-0.7, len(panel.series) - 0.3))
     return canvas
 
 
@@ -115,7 +125,7 @@ def critical_difference(standing: Standing, shown: list[int], looks: Looks) -> C
     """Draw some methods' mean ranks, one below another. A grey band spans those that do not differ significantly."""
     ranks, methods = standing.mean_ranks, [standing.methods[i] for i in shown]
     names = [wrapped(method, 24, 2) for method in methods]
-    left = 0.3 + 0.078 * max(len(line) for name in names for line in name.splitlines())
+    left = 0.3 + 0.078 * max(map(text_width, names))
     canvas = Canvas([""], size=(max(4.2, left + 2.6), 0.95 + 0.3 * len(shown)), margins=(left, 0.48, 0.2))
     (ax,), last = canvas.axes, len(standing.methods) if len(shown) == len(ranks) else ranks[shown].max() + 1
     for row, (i, method) in enumerate(zip(shown, methods, strict=True)):
@@ -144,19 +154,20 @@ def heat_maps(panels: list[Panel], x_name: str, y_name: str) -> Canvas:
         xs, ys = ({value: i for i, value in enumerate(sorted(set(side)))} for side in zip(*panel.series, strict=True))
         means = np.full((len(ys), len(xs)), np.nan)
         for (x, y), mean in panel.series.items():
-            means[ys[y], xs[x]] = mean if np.isfinite(mean) else np.nan
+            means[ys[y], xs[x]] = np.nan if mean == -np.inf else mean
         known = means[np.isfinite(means)]
         positive = known[known > 0]
         norm = Normalize(known.min(initial=np.inf), known.max(initial=-np.inf)) if len(known) else Normalize(0, 1)
         if len(positive) and (known >= 0).all() and positive.max() > 30 * positive.min():
-            norm = LogNorm(max(positive.min(), 1e-280), positive.max())
-        shown = np.maximum(means, norm.vmin or 0)
+            decades = np.floor(np.log10(max(positive.min(), 1e-280))), np.ceil(np.log10(min(positive.max(), 1e300)))
+            norm = LogNorm(*10.0 ** np.array(decades))
+        shown = np.clip(means, norm.vmin or 0, norm.vmax)  # where runs ended infeasible, it is as dark as can be
         image = ax.imshow(shown, origin="lower", aspect="auto", cmap="viridis_r", norm=norm, interpolation="nearest")
         if len(xs) <= 5 and len(ys) <= 10:
             for (i, j), mean in np.ndenumerate(means):
                 colour = "white" if norm(shown[i, j]) > 0.5 else "black"
                 ax.text(
-                    j, i, number(mean, 3) if np.isfinite(mean) else "", ha="center", va="center", size=7.5, color=colour
+                    j, i, "" if np.isnan(mean) else number(mean, 3), ha="center", va="center", size=7.5, color=colour
                 )
         else:
             bar = canvas.figure.colorbar(image, ax=ax, format=FuncFormatter(lambda value, _: f"{value:.3g}"))

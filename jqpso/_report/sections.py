@@ -12,12 +12,12 @@ from jqpso._analysis.comparisons import Comparison, Entry, by_suite, caveat
 from jqpso._analysis.findings import Findings
 from jqpso._analysis.published import SIZE
 from jqpso._analysis.statistics import LEVEL
-from jqpso._functions.facts import TARGETS, suite_of
+from jqpso._analysis.verdicts import OUTCOMES, mean_ranks
+from jqpso._functions.facts import TARGETS, is_design, suite_of
 from jqpso._report.answer import plural, quantity
-from jqpso._report.tables import Field, Table, field, number
+from jqpso._report.tables import MOST_ROWS, Field, Table, field, number, scientific
 from jqpso._sweep.store.methods import show
 
-_MOST_ROWS = 240
 _MOST_TABLES = 40
 _WIDEST, _WIDEST_SUITE = 7, 12  # methods side by side
 _TARGETS_SHOWN = (5, 15, 25, 35, 50)
@@ -32,21 +32,39 @@ _STATISTICS = {
 }
 
 
-def _cut(table: Table, whole: str, rows: int = 0) -> Table:
-    if (rows := rows or len(table.rows)) > _MOST_ROWS:
-        table.note = f"The first {_MOST_ROWS} of {rows:,} rows; {whole} has all. {table.note}".strip()
-        del table.rows[_MOST_ROWS:]
-    return table
-
-
 def _mean(findings: Findings, comparison: Comparison, entry: Entry) -> Field:
-    is_best = len(comparison.entries) > 1 and entry.row["mean"] == comparison.ranking[0].row["mean"]
-    asides = [] if entry.row["std"] is None else [f"± {number(entry.row['std'], 3)}"]
+    is_best = len(comparison.entries) > 1 and entry.standing == comparison.ranking[0].standing
+    mean, std = entry.row["mean"], entry.row["std"]
+    asides = [f"± {scientific(std).text}"] if std is not None and np.isfinite(std) else []
+    if entry.feasible_runs not in (None, len(entry.runs)):
+        mean, asides = entry.row["feasible_mean"], [f"({entry.feasible_runs}/{len(entry.runs)} feasible)"]
     if test := findings.tests.get((comparison.name, entry.method)):
         asides += [_MARKS[test.outcome]] if findings.control or (test.outcome == "tie" and not is_best) else []
     if entry.method in comparison.spending:
         asides.append(f"({comparison.spending[entry.method]:.3g}× evaluations)")
-    return field(entry.row["mean"], "best" if is_best else "", " ".join(asides))
+    return scientific(np.inf if mean is None else mean, "best" if is_best else "", " ".join(asides))
+
+
+def _footer(findings: Findings, comparisons: list[Comparison], methods: list[str]) -> dict[str, list[str]]:
+    """Sum up each method over a table's problems."""
+    rows = {}
+    entries = [[entry for c in comparisons for entry in c.entries if entry.method == method] for method in methods]
+    if any(c.entries[0].feasible_runs is not None for c in comparisons):
+        counts = ([(e.feasible_runs, len(e.runs)) for e in own if e.feasible_runs is not None] for own in entries)
+        rows["feasible runs"] = [_share(*np.sum(own, 0)) if own else "" for own in counts]
+    if findings.control in methods and len(methods) > 1:
+        tests = ([findings.tests.get((c.name, method)) for c in comparisons] for method in methods)
+        outcomes = [[test.outcome for test in own if test] for own in tests]
+        counted = [" / ".join(str(own.count(outcome)) for outcome in OUTCOMES) if own else "" for own in outcomes]
+        rows["wins / ties / losses"] = counted
+    if len(methods) > 1 and (ranks := mean_ranks(comparisons, methods)) is not None:
+        rows["mean rank"] = [f"{rank:.2f}" for rank in ranks]
+    return rows
+
+
+def _share(some: int, all_: int) -> str:
+    """Only none is 0%, and only all are 100%."""
+    return f"{min(max(round(100 * some / all_), some > 0), 100 - (some < all_))}%"
 
 
 def _results_table(
@@ -55,10 +73,14 @@ def _results_table(
     """A row for each problem, with the methods side by side if they are few."""
     methods = list(dict.fromkeys(entry.method for comparison in comparisons for entry in comparison.entries))
     note = f"Mean ± standard deviation of the {quantity(comparisons)}."
-    note += " Instances count as runs, and errors under 1e-8 as zero." * (keys == ["function"])
+    if keys == ["function"]:
+        note += " Instances count as runs." * (not is_design(comparisons[0].settings["function"])) + _floor(comparisons)
+    if any(entry.feasible_runs not in (None, len(entry.runs)) for c in comparisons for entry in c.entries):
+        note += " Where some runs ended infeasible, the mean is of the others, and the share of those ranks first."
     if len(methods) > 1 and findings.control:
         note += (
             f" Bold is the best mean. Better than {findings.control} at the {LEVEL:.0%} level: +; worse: −; neither: ≈."
+            f" Wins, ties and losses are those of {findings.control}."
         )
     elif len(methods) > 1:
         note += f" Bold is the best mean; ≈ marks those that do not differ from it at the {LEVEL:.0%} level."
@@ -71,16 +93,26 @@ def _results_table(
             rows.append(problem + [means.get(method, Field("")) for method in methods])
             continue
         for entry in comparison.ranking:
-            others = [field(entry.row[statistic]) for statistic in ("median", "best", "worst")]
+            others = [scientific(entry.row[statistic]) for statistic in ("median", "best", "worst")]
             rows.append([*problem, Field(entry.method), means[entry.method], *others])
     if len(methods) <= widest:
-        return Table(title, keys + methods, rows, note, caveat(comparisons), len(keys))
+        control = len(keys) + methods.index(findings.control) if findings.control in methods else None
+        footer = [
+            [Field(name), *[Field("")] * (len(keys) - 1), *(Field(text, is_number=True) for text in texts)]
+            for name, texts in _footer(findings, comparisons, methods).items()
+        ]
+        return Table(title, keys + methods, rows, note, caveat(comparisons), len(keys), control, footer)
     header = [*keys, "method", "mean", "median", "best", "worst"]
     return Table(f"{title}, ranked", header, rows, note, caveat(comparisons), len(keys) + 1)
 
 
+def _floor(comparisons: list[Comparison]) -> str:
+    is_relative = (suite_of(comparisons[0].settings["function"]) or [""])[0] == "engineering"
+    return f" Errors under 1e-8{', or that share of a best known value below 1,' * is_relative} count as zero."
+
+
 def _some(tables: Iterable[Table], whole: str) -> list[Table]:
-    kept = [_cut(table, whole) for table in itertools.islice(tables, _MOST_TABLES + 1)]
+    kept = [table.cut(whole) for table in itertools.islice(tables, _MOST_TABLES + 1)]
     if len(kept) > _MOST_TABLES:
         kept[-2].note += f" {whole} has what further tables would hold."
     return kept[:_MOST_TABLES]
@@ -110,17 +142,21 @@ def results_tables(findings: Findings) -> list[Table]:
 def error_tables(findings: Findings) -> list[Table]:
     """The table that CEC's competitions ask for: one for each suite, dimension and method."""
     names = ["best", "worst", "median", "mean", "std"]
-    note = "Errors at the end of the runs. Those under 1e-8 count as zero."
 
     def tables() -> Iterator[Table]:
         for title, comparisons in _suites(findings).items():
-            rows = collections.defaultdict(list)
+            rows, is_constrained = collections.defaultdict(list), is_design(comparisons[0].settings["function"])
             for entry in (entry for comparison in comparisons for entry in comparison.entries):
-                rows[entry.method].append([field(entry.row[name]) for name in ("function", "runs", *names)])
+                numbers = [scientific(np.inf if np.isnan(entry.row[n] or 0) else entry.row[n]) for n in names]
+                more = [field(entry.feasible_runs), scientific(entry.row["best_fun"], digits=9)] * is_constrained
+                rows[entry.method].append([field(entry.row["function"]), field(entry.row["runs"]), *numbers, *more])
+            header = ["function", "runs", *names, *["feasible", "best value"] * is_constrained]
+            note = (
+                f"Errors at the end of the runs.{_floor(comparisons)}"
+                + " An infeasible run's is infinite." * is_constrained
+            )
             for method, own in rows.items():
-                yield Table(
-                    f"Errors on {title}: {method}", ["function", "runs", *names], own, note, caveat(comparisons)
-                )
+                yield Table(f"Errors on {title}: {method}", header, own, note, caveat(comparisons))
 
     return _some(tables(), "summary.csv")
 
@@ -163,9 +199,12 @@ def rank_tables(findings: Findings) -> list[Table]:
     counts = {"best": standing.count_of(np.minimum), "worst": standing.count_of(np.maximum)}
     ranks = pl.DataFrame({"method": standing.methods, "mean_rank": standing.mean_ranks} | counts)
     note = (
-        f"Ranks of the means on {plural(len(standing.ranks), 'problem')}; 1 is the best. Friedman's test, by "
-        f"permutation: p = {number(standing.p, 3)}. Nemenyi's critical difference: {standing.critical_difference:.2f}."
+        f"Ranks of the means on {plural(len(standing.ranks), 'problem')}; 1 is the best. Friedman's statistic is "
+        f"χ² = {standing.statistic:.2f} with {plural(len(standing.methods) - 1, 'degree')} of freedom; by permutation, "
+        f"p = {number(standing.p, 3)}. Nemenyi's critical difference: {standing.critical_difference:.2f}."
     )
+    if findings.feasible_shares:
+        ranks = ranks.with_columns(feasible=pl.Series([findings.feasible_shares.get(m) for m in standing.methods]))
     if standing.by_stream is not None:
         note += (
             f" The problems share {plural(len(standing.by_stream), 'random stream')}, so a lead must hold over those "
@@ -179,10 +218,10 @@ def rank_tables(findings: Findings) -> list[Table]:
     if any(entry.shares_streams for comparison in findings.comparisons for entry in comparison.entries):
         explanation += " Instances share their random streams, so the signed ranks are summed by stream first."
     tests = findings.tests_table.drop([] if (unfair := caveat(findings.comparisons)) else ["nfev_ratio"])
-    shown = Table.of(f"The {first} against the others", tests[:_MOST_ROWS], explanation, unfair, 3)
+    shown = Table.of(f"The {first} against the others", tests[:MOST_ROWS], explanation, unfair, 3)
     return [
-        _cut(Table.of("Mean ranks", ranks[:_MOST_ROWS], note, caveat(standing.comparisons)), "summary.csv", len(ranks)),
-        _cut(shown, "tests.csv", len(tests)),
+        Table.of("Mean ranks", ranks[:MOST_ROWS], note, caveat(standing.comparisons)).cut("summary.csv", len(ranks)),
+        shown.cut("tests.csv", len(tests)),
     ]
 
 
@@ -192,7 +231,7 @@ def record_tables(findings: Findings) -> list[Table]:
         return []
     note = f"The problems on which {findings.control} is significantly better, neither, or significantly worse."
     title = "The control against each: wins, ties and losses"
-    return [_cut(Table.of(title, findings.wins_table, note, caveat(findings.comparisons), 2), "wins.csv")]
+    return [Table.of(title, findings.wins_table, note, caveat(findings.comparisons), 2).cut("wins.csv")]
 
 
 def study_tables(findings: Findings) -> list[Table]:
@@ -208,14 +247,16 @@ def study_tables(findings: Findings) -> list[Table]:
         if name.endswith("count"):
             rows = rows.with_columns(pl.col("published", "ours").cast(int))
         used = [column for column in rows.columns[1:] if rows[column].null_count() < len(rows)]
-        tables.append(_cut(Table.of(_STATISTICS[name], rows.select(used), keys=len(used) - 2), "statistics.csv"))
+        tables.append(Table.of(_STATISTICS[name], rows.select(used), keys=len(used) - 2).cut("statistics.csv"))
     for (number_,), cells in published.group_by("table", maintain_order=True):
         used = [c for c in ("algorithm", *SIZE, "setting") if cells[c].null_count() < len(cells)]
         fields = [
             [
                 *(field(row[column]) for column in used),
-                field(row["published"]),
-                field(row["mean"], aside=f"[{number(row['mean_low'], 3)}, {number(row['mean_high'], 3)}]"),
+                scientific(row["published"]),
+                scientific(
+                    row["mean"], aside=f"[{scientific(row['mean_low']).text}, {scientific(row['mean_high']).text}]"
+                ),
                 Field("yes", "good") if row["agrees"] else Field("no", "bad"),
             ]
             for row in cells.iter_rows(named=True)

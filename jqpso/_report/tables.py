@@ -8,6 +8,8 @@ import polars as pl
 
 from jqpso._sweep.store.methods import show
 
+MOST_ROWS = 240
+
 
 @dataclasses.dataclass(frozen=True)
 class Field:
@@ -33,6 +35,21 @@ def number(value: float | None, digits: int = 4) -> str:
     return f"{value:#.{digits}g}".rstrip(".") if 1e-3 <= abs(value) < 10**digits - 1 else f"{value:.{digits - 2}e}"
 
 
+def scientific(value: float | None, style: str = "", aside: str = "", digits: int = 3) -> Field:
+    """Show a result in the one format that serves for all sizes."""
+    return Field("" if value is None else f"{value:.{digits - 1}e}".replace("inf", "∞"), style, aside, is_number=True)
+
+
+def _column(values: list[object]) -> list[Field]:
+    """Show the values of a column. Its real numbers all get four decimals, or all get an exponent."""
+    sizes = [abs(value) for value in values if isinstance(value, float) and value and math.isfinite(value)]
+    is_fixed = all(0.01 <= size < 1e4 for size in sizes)
+    return [
+        field(v) if not isinstance(v, float) else Field(f"{v:.4f}", is_number=True) if is_fixed else scientific(v)
+        for v in values
+    ]
+
+
 def field(value: object, style: str = "", aside: str = "") -> Field:
     """Show a result, or any other value."""
     is_number = isinstance(value, int | float) and not isinstance(value, bool)
@@ -46,6 +63,8 @@ class Table:
     Attributes:
         caveat: What is unfair in it.
         keys: How many of the first columns name a row, and so are repeated if the table is split.
+        control: The number of the control's column, which is repeated too; or None.
+        footer: Rows that sum up the others.
     """
 
     title: str
@@ -54,13 +73,27 @@ class Table:
     note: str = ""
     caveat: str = ""
     keys: int = 1
+    control: int | None = None
+    footer: list[list[Field]] = dataclasses.field(default_factory=list)
 
     @classmethod
     def of(cls, title: str, frame: pl.DataFrame, note: str = "", caveat: str = "", keys: int = 1) -> "Table":
         """Show a data frame as it is."""
-        return cls(
-            title, frame.columns, [[field(value) for value in row] for row in frame.iter_rows()], note, caveat, keys
-        )
+        rows = zip(*(_column(column.to_list()) for column in frame), strict=True)
+        return cls(title, frame.columns, list(map(list, rows)), note, caveat, keys)
+
+    def cut(self, whole: str, rows: int = 0) -> "Table":
+        """Keep the first rows, and name the file that has all. `rows` is their number, if the table lacks some."""
+        if (rows := rows or len(self.rows)) > MOST_ROWS:
+            self.note = f"The first {MOST_ROWS} of {rows:,} rows; {whole} has all. {self.note}".strip()
+            del self.rows[MOST_ROWS:]
+        return self
+
+    def frame(self) -> pl.DataFrame:
+        """Return the table's text as a data frame."""
+        rows = [[f"{field.text} {field.aside}".strip() for field in row] for row in self.rows + self.footer]
+        names = [name + "'" * self.header[:i].count(name) for i, name in enumerate(self.header)]
+        return pl.DataFrame(rows, dict.fromkeys(names, pl.String), orient="row")
 
     @property
     def right_aligned(self) -> list[bool]:
@@ -79,7 +112,9 @@ class Table:
             return f"{text} {escape(field.aside)}".strip()
 
         lines = [map(escape, self.header), ("--:" if right else ":--" for right in self.right_aligned)]
-        body = "".join(f"| {' | '.join(line)} |\n" for line in [*lines, *(map(cell, row) for row in self.rows)])
+        body = "".join(
+            f"| {' | '.join(line)} |\n" for line in [*lines, *(map(cell, row) for row in self.rows + self.footer)]
+        )
         return f"### {escape(self.title)}\n\n{body}" + "".join(
             f"\n{escape(text)}\n" for text in (self.caveat, self.note) if text
         )

@@ -16,9 +16,9 @@ from jqpso._engine.monitor import Progress
 from jqpso._problem.constraints import ConstraintsLike
 from jqpso._problem.problem import UserProblem
 from jqpso._problem.values import one_each
+from jqpso._runs.result import Result, confirmed, joined, presented, raw_result
 from jqpso._solve import checkpoint
 from jqpso._solve.options import AlgorithmLike, Seed, make_job
-from jqpso._solve.result import Result, confirmed, joined, presented, raw_result
 from jqpso._solve.resume import Call, refusal, tell
 
 

@@ -7,12 +7,12 @@ import jax
 import numpy as np
 
 from jqpso._algorithms import eigen_qpso, hybrid_qpso
+from jqpso._algorithms.evosax import evosax_options, from_evosax, is_evosax
 from jqpso._algorithms.hybrid.agreement import with_agreement
 from jqpso._algorithms.hybrid.bfgs import MultistartBFGS
 from jqpso._algorithms.registry import BUILDERS, built
 from jqpso._checks import count, resolve
 from jqpso._core.algorithm import Algorithm, Convergence
-from jqpso._core.loop import Start
 from jqpso._core.node import is_traced
 from jqpso._core.numerics.matrices import MOST_FOR_MATRICES
 from jqpso._core.numerics.random import key_of, run_keys
@@ -22,6 +22,7 @@ from jqpso._engine.job import MOST, Job, plan_effort
 from jqpso._engine.monitor import Monitor
 from jqpso._jax.jaxprs import under_transformation
 from jqpso._problem.problem import UserProblem
+from jqpso._runs.jobs import job_of
 
 AlgorithmLike = Algorithm | str | Callable[[], Algorithm]
 Seed: TypeAlias = int | Key | np.random.Generator | None
@@ -38,6 +39,9 @@ def _read_algorithm(algorithm: AlgorithmLike) -> Algorithm:
     """Return the algorithm that a name, a builder or an algorithm stands for."""
     if isinstance(algorithm, Algorithm):
         return algorithm
+    if isinstance(algorithm, type) and is_evosax(algorithm):
+        evosax_options(algorithm)  # which refuses a class that cannot run
+        return from_evosax(algorithm)
     if callable(algorithm):
         return built(algorithm, {})
     return BUILDERS[resolve("algorithm", algorithm, BUILDERS)]()
@@ -77,15 +81,11 @@ def make_job(
     )
     swarm_bytes(algorithm, swarm_size, dim, problem.box.lower.dtype)
     iterations, budget = plan_effort(algorithm, dim, swarm_size, iterations, max_evaluations)
-    for name, limit in (("swarm_size", swarm_size), ("max_evaluations", budget)):
-        if limit is not None and not is_traced(limit) and limit < given:
-            raise ValueError(f"x0 holds {given} points, more than {name} = {limit}.")
     monitor = _monitor(target, stall, every, iterations, problem.maximize)
     if algorithm.has(Convergence):
         monitor = monitor.replace(until_converged=int(is_open_ended))
     budget = MOST if budget is None and monitor.stops_early else budget
-    start = Start.of(algorithm, _read_seed(seed, np.arange(runs)), swarm_size, iterations, budget, problem.x0)
-    return Job(algorithm, problem.core(), start, monitor)
+    return job_of(problem, algorithm, _read_seed(seed, np.arange(runs)), swarm_size, iterations, budget, monitor)
 
 
 def _monitor(target: float | None, stall: int | None, every: int | None, iterations: int, maximize: bool) -> Monitor:

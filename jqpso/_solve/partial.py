@@ -8,7 +8,7 @@ import numpy as np
 from jqpso._engine.devices import precision
 from jqpso._engine.monitor import Status
 from jqpso._engine.tile import Tile
-from jqpso._solve.result import Result, joined, raw_result
+from jqpso._runs.result import Result, joined, raw_result
 
 
 @dataclasses.dataclass

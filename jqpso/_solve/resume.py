@@ -26,8 +26,8 @@ from jqpso._identity import (
     program_record,
 )
 from jqpso._problem.problem import UserProblem
+from jqpso._runs.result import joined, raw_result
 from jqpso._solve import checkpoint
-from jqpso._solve.result import joined, raw_result
 
 Place = PathLike | None
 _ALGORITHM, _OBJECTIVE = "the algorithm", "the objective"

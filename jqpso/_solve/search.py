@@ -23,10 +23,10 @@ from jqpso._engine.tile import Tile, TooWide
 from jqpso._identity import jit
 from jqpso._problem.hosting import Mapper
 from jqpso._problem.problem import UserProblem
+from jqpso._runs.result import Result, confirmed, joined, presented, raw_result, unless_run_off
 from jqpso._solve import resume
 from jqpso._solve.partial import PartialResult
 from jqpso._solve.polish import is_differentiable, polished, reserve
-from jqpso._solve.result import Result, confirmed, joined, presented, raw_result, unless_run_off
 from jqpso._solve.supervise import Supervisor
 
 _FEW_VARIABLES = 10  # up to which finite differences do the work of polish, and spare its compilation

@@ -14,8 +14,8 @@ from jqpso._engine.devices import as_dtype, by_default_on, precision
 from jqpso._jax.jaxprs import under_transformation
 from jqpso._problem.constraints import ConstraintsLike
 from jqpso._problem.problem import UserProblem
+from jqpso._runs.result import Result
 from jqpso._solve.options import AlgorithmLike, Seed, make_job
-from jqpso._solve.result import Result
 from jqpso._solve.resume import has_no_searches
 from jqpso._solve.search import Solver
 from jqpso._solve.supervise import Supervisor

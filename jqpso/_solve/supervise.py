@@ -15,8 +15,8 @@ from jqpso._core.types import Device, PathLike
 from jqpso._engine.monitor import Status
 from jqpso._engine.threads import in_parallel
 from jqpso._engine.tile import STRETCH_SECONDS, Tile
+from jqpso._runs.result import Result
 from jqpso._solve import checkpoint
-from jqpso._solve.result import Result
 from jqpso._solve.resume import Call
 
 _SAVE_SECONDS = 5.0

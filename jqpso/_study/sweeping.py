@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
     from jqpso._analysis.findings import Findings
     from jqpso._core.types import DType
+    from jqpso._report.objects import Report
     from jqpso._sweep.execute import Messages
 
 _MOST_NOTES = 10  # on the error of a sweep, of the cells that failed
@@ -76,6 +77,28 @@ def sweep(
 def load(out: str | os.PathLike[str]) -> pl.DataFrame:
     """Return the runs stored in a sweep's folder, as `sweep` does. The sweep need not be complete."""
     return Results(out).table()
+
+
+def report(out: str | os.PathLike[str]) -> "Report":
+    """Return a stored sweep's tables and figures as objects, which a notebook shows. Nothing is written.
+
+    `tables` holds polars data frames and `figures` Matplotlib figures, both by name. For a tuning, they are those of
+    the winner against the defaults.
+
+    >>> import tempfile
+    >>> grid = {"algorithm": ["qpso", "pso"], "function": "sphere", "dim": 2, "iterations": 50}
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     runs = sweep({"runs": 5, "grid": [grid]}, folder)
+    ...     found = report(folder)
+    >>> found.tables["summary"].height, found.figures["convergence"].axes[0].get_xlabel()
+    (2, 'evaluations')
+    """
+    from jqpso._analysis.findings import Findings
+    from jqpso._analysis.tuned import CONFIRMATION
+    from jqpso._report.objects import Report
+
+    results = Results(out)
+    return Report(Findings(Results(results.folder / CONFIRMATION) if "tuning" in results.manifest else results))
 
 
 def in_python() -> "Messages":

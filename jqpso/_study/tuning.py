@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import polars as pl
 
+from jqpso._analysis.summary import ranked
 from jqpso._analysis.tuned import CONFIRMATION, LABELS, Tuned
 from jqpso._checks import count
 from jqpso._study.sweeping import analyse, in_python, writing
@@ -113,9 +113,8 @@ class Tuning:
                 old = sum(len(race.values.get(candidate, ())) for candidate in blocks)
                 spec = space.spec([cell for own in cells.values() for cell in own], {})
                 keys = self._fill(spec, folder, hold, show, race.spent - old)
-                funs = dict(
-                    Results(folder).runs("fun").group_by("cell").agg(pl.col("fun").fill_nan(np.inf)).iter_rows()
-                )
+                runs = Results(folder).runs("fun")
+                funs = dict(runs.group_by("cell").agg(fun=ranked(runs)).iter_rows())
                 by_block = ([divmod(b, len(space.problems)) for b in range(blocks[c])] for c in cells)
                 return {
                     candidate: np.array([funs[keys[own[problem].id]][run] for run, problem in places])

@@ -18,7 +18,7 @@ from jqpso._sweep.cluster import Cluster
 from jqpso._sweep.local import Local
 from jqpso._sweep.plan import Done, Plan, Shape, missing_runs
 from jqpso._sweep.runner import Failure, Runner
-from jqpso._sweep.spec.cells import Cell
+from jqpso._sweep.spec.cells import Cell, is_solver
 from jqpso._sweep.spec.expand import Spec
 from jqpso._sweep.store.writer import Writer
 from jqpso._sweep.stored import Stored
@@ -88,7 +88,7 @@ class Sweep:
         done = self._stored.done
         by_function: dict[str, list[tuple[Cell, Shape]]] = collections.defaultdict(list)
         for shape in self._plan.shapes:
-            for cell in shape.cells:
+            for cell in (cell for cell in shape.cells if not is_solver(cell.settings)):
                 by_function[cell.settings["function"]].append((cell, shape))
         for name, cells in by_function.items() if calls else ():
             # One that is marked with `host` may need what only the workers have.
@@ -174,7 +174,8 @@ class Sweep:
                 calls = sum(left[cell.id] * work_of(cell) // (cell.settings["dim"] + 2) for cell in shape.cells)
                 seconds += calls * self._seconds_a_call(shape.cells[0])
         runs = sum(cell.runs for cell in self._cells.values())
-        return Estimate(len(left), runs, sum(left.values()), len(shapes), slots * memory, seconds)
+        compilations = sum(not is_solver(shape.cells[0].settings) for shape in shapes)
+        return Estimate(len(left), runs, sum(left.values()), compilations, slots * memory, seconds)
 
     def _time(self, shape: Shape) -> tuple[float, float, int]:
         """Return the seconds that a shape takes on this machine to compile and per unit of work, and a tile's bytes."""

@@ -2,41 +2,42 @@
 
 import collections
 import dataclasses
-import functools
 import sys
 import threading
 from collections.abc import Hashable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jqpso._core.algorithm import Algorithm
-from jqpso._core.loop import Start
 from jqpso._core.numerics.random import run_keys
-from jqpso._core.types import AnyFunction, Device, DType, PyTree
+from jqpso._core.types import Device, DType, PyTree
 from jqpso._engine.compiler import Compiler
 from jqpso._engine.devices import by_default_on, precision
 from jqpso._engine.job import Job
 from jqpso._engine.monitor import Monitor
 from jqpso._engine.tile import Tile
 from jqpso._functions import function as test
-from jqpso._functions.facts import FACTS, TARGETS, sides, usual_optimum
-from jqpso._functions.suites.bbob import Bbob
-from jqpso._problem.hosting import Host
+from jqpso._functions.facts import FACTS, TARGETS, is_restricted, sides, usual_optimum
+from jqpso._functions.suites.design import Design
+from jqpso._problem.merit import Merit
 from jqpso._problem.problem import UserProblem
 from jqpso._problem.tracing.program import Traced
 from jqpso._problem.tracing.trace import Traces
+from jqpso._runs.jobs import job_of
+from jqpso._sweep.problems import problem_for
+from jqpso._sweep.spec.arguments import Arguments
 from jqpso._sweep.spec.builders import Own, algorithm_of
-from jqpso._sweep.spec.cells import PROBLEM_SETTINGS, Cell, args_of, boxes_of
+from jqpso._sweep.spec.cells import Cell, args_of, is_solver
 from jqpso._sweep.spec.expand import Header
 from jqpso._sweep.spec.objectives import Family
+from jqpso._sweep.store.methods import PROBLEM
 from jqpso._sweep.store.results import SAMPLES, history_every, records_targets
 from jqpso._sweep.tiles import TilePlan
 
 _KEPT = 1024  # problems and jobs
 _EFFORT = ("swarm_size", "capacity", "iterations", "targets", "optimum")
-_rotation = functools.lru_cache(16)(test.rotation_matrix)
 
 
 class _Entry(NamedTuple):
@@ -48,14 +49,10 @@ class _Entry(NamedTuple):
 
 
 class Checked(NamedTuple):
-    """What the check before the runs found: why Python must call an objective, if it must, and the calls made."""
+    """What the check before the runs found: why Python must call each function, and how often it has."""
 
-    fallback_reason: str | None
+    fallback_reasons: list[str | None]
     calls: int
-
-
-def _with_keywords(function: AnyFunction, x: PyTree, keywords: dict[str, PyTree]) -> object:
-    return function(x, **keywords)
 
 
 @dataclasses.dataclass
@@ -72,14 +69,15 @@ class Jobs:
     """
 
     header: Header
-    functions: dict[str, AnyFunction]
+    functions: dict[str, Any]
+    arguments: Arguments
     own: dict[str, Own]
     seeds: dict[str, int]
     checked: dict[Hashable, Checked] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.user_code, self.compiler = threading.RLock(), Compiler()
-        self._traces: dict[str, Traces] = collections.defaultdict(dict)
+        self._traces: dict[Hashable, Traces] = collections.defaultdict(dict)
         self._problems: dict[Hashable, UserProblem] = {}
         self._jobs: dict[tuple[int, bool], Job] = {}
         self._kinds: dict[Hashable, int] = {}
@@ -88,7 +86,7 @@ class Jobs:
         self.device: str | None = None
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Jobs, (self.header, self.functions, self.own, self.seeds, self.checked)
+        return Jobs, (self.header, self.functions, self.arguments, self.own, self.seeds, self.checked)
 
     def algorithm(self, cell: Cell) -> Algorithm:
         """Return a cell's algorithm."""
@@ -100,7 +98,8 @@ class Jobs:
 
     def _entry(self, cell: Cell) -> _Entry:
         if (entry := self._cells.get(cell.id)) is None:
-            (numbers, structure), problem = jax.tree.flatten(self.algorithm(cell)), sys.intern(_problem_key(cell))
+            numbers, structure = jax.tree.flatten(None if is_solver(cell.settings) else self.algorithm(cell))
+            problem = sys.intern(_problem_key(cell))
             with self._noting:
                 kind = self._kinds.setdefault((structure, problem, *map(cell.settings.get, _EFFORT)), len(self._kinds))
             entry = self._cells[cell.id] = _Entry(kind, problem, numbers)
@@ -110,11 +109,17 @@ class Jobs:
         """Return the lowest value in a cell's box, if it is known."""
         settings = cell.settings
         function, dim = self.functions[settings["function"]], settings["dim"]
+        if isinstance(function, Design):
+            return function.best
         function = function(dim, settings["instance"]) if isinstance(function, Family) else function
-        if settings["function"] in FACTS or not isinstance(function, test.Function):
+        if settings["function"] in FACTS or is_restricted(settings) or not isinstance(function, test.Function):
             return settings.get("optimum", usual_optimum(settings))
         (lower, upper), x = sides(settings), function.optimum_x(dim)
         return function.optimum_fun(dim) if ((lower <= x) & (x <= upper)).all() else None
+
+    def levels(self, cell: Cell) -> np.ndarray:
+        """Return the values whose hitting times a cell's runs record."""
+        return _levels(self.optimum(cell) or 0.0, self.header.dtype)
 
     def problem(self, cell: Cell) -> UserProblem:
         """Return a cell's problem, whose objective has been traced and checked."""
@@ -125,56 +130,32 @@ class Jobs:
         return problem
 
     def _make_problem(self, cell: Cell, key: Hashable) -> UserProblem:
-        settings, dtype = cell.settings, self.header.dtype
-        name, dim, (box, init_box) = settings["function"], settings["dim"], boxes_of(settings, dtype)
-        function, moved = self.functions[name], None
-        if settings["shift"] or settings["rotation"]:
-            origin = function.optimum_x(dim) if isinstance(function, test.Function) else box.lower + box.width / 2
-            target = test.shift_target(origin, box, settings["instance"], settings["shift"])
-            moved = test.Moved(
-                None, origin, target, _rotation(dim, settings["instance"]) if settings["rotation"] else None
-            )
-        if isinstance(function, Family):
-            landscape = function(dim, settings["instance"]).landscape
-            landscape = landscape.among_all() if isinstance(landscape, Bbob) else landscape
-            return UserProblem(landscape, box, dtype, init_bounds=init_box)  # type: ignore[arg-type]
-        if isinstance(function, test.Function):
-            return UserProblem(function, box, dtype, init_bounds=init_box, moved=moved)
-        bound: AnyFunction = functools.partial(_with_keywords, function.fun if isinstance(function, Host) else function)
-        bound.__name__ = name
-        if isinstance(function, Host):
-            bound = Host(bound, function.workers, function.vectorized)
+        settings = cell.settings
         with self.user_code:
-            problem = UserProblem(
-                bound,
-                box,
-                dtype,
-                args=(args_of(settings),),
-                init_bounds=init_box,
-                moved=moved,
-                traces=self._traces[name],
+            problem = problem_for(
+                settings, self.functions[settings["function"]], self.arguments, self.header.dtype, self._traces
             )
-            assert problem.objective is not None
             if key not in self.checked:
                 problem.check_before(settings.get("max_evaluations"))
-                self.checked[key] = Checked(problem.objective.fallback_reason, problem.objective.calls)
-            problem.objective.fallback_reason = problem.objective.fallback_reason or self.checked[key].fallback_reason
+                calls = problem.objective.calls if problem.objective else 0
+                self.checked[key] = Checked([own.fallback_reason for own in problem.functions], calls)
+            for own, reason in zip(problem.functions, self.checked[key].fallback_reasons, strict=True):
+                own.fallback_reason = own.fallback_reason or reason
         return problem
 
     def job(self, cell: Cell, on_host: bool) -> Job:
         """Return the job of one run of some cell of this one's `kind`, without its key."""
         if (job := self._jobs.get(key := (self.kind(cell), on_host))) is None:
             self._jobs, settings = self._jobs if len(self._jobs) < _KEPT else {}, cell.settings
-            algorithm, budget = self.algorithm(cell), settings.get("max_evaluations")
-            start = Start.of(algorithm, None, settings["swarm_size"], settings["iterations"], budget, None)
-            if "capacity" in settings:
-                start = start.replace(size=settings["swarm_size"], capacity=settings["capacity"])
-            if records_targets(settings):
-                start = start.replace(levels=_levels(self.optimum(cell) or 0.0, self.header.dtype))
-            monitor = self._monitor(algorithm, settings["iterations"])
+            algorithm, size, iterations = self.algorithm(cell), settings["swarm_size"], settings["iterations"]
             with precision(self.header.dtype):
-                job = Job(algorithm, self.problem(cell).core(on_host), start, monitor)
-                job = self._jobs[key] = job.as_arrays()
+                effort = (size, iterations, settings.get("max_evaluations"), self._monitor(algorithm, iterations))
+                job = job_of(self.problem(cell), algorithm, None, *effort, on_host)
+                start = (
+                    job.start.replace(size=size, capacity=settings["capacity"]) if "capacity" in settings else job.start
+                )
+                start = start.replace(levels=self.levels(cell)) if records_targets(settings) else start
+                job = self._jobs[key] = job.replace(start=start).as_arrays()
         return job
 
     def _monitor(self, algorithm: Algorithm, iterations: int) -> Monitor:
@@ -210,16 +191,19 @@ class Jobs:
             return jax.tree.map(lambda leaf: np.stack([leaf] * depth), tree) if depth > 1 else tree
 
         def stacked(*leaves: PyTree) -> PyTree:
-            if isinstance(first := leaves[0], Traced):  # the lanes share its constants
+            if isinstance(first := leaves[0], Merit):  # the lanes share their constraints and their integers
+                return by_tile(first.replace(fun=None)).replace(fun=side_by_side(*(merit.fun for merit in leaves)))
+            if isinstance(first, Traced):  # and the constants of a trace
                 data = jax.tree.map(stacked, *(traced.data for traced in leaves))
                 return first.replace(data=data, constants=by_tile(first.constants))
             return by_lane(np.stack(leaves, -1), kinds)
 
+        def side_by_side(*trees: PyTree) -> PyTree:
+            return jax.tree.map(stacked, *trees, is_leaf=lambda node: isinstance(node, Traced | Merit))
+
         _, firsts, kinds = np.unique([entry.kind for entry in entries], return_index=True, return_inverse=True)
         jobs, kinds = [self.job(cells[i], plan.on_host) for i in firsts], kinds[owners]
-        problem, start = jax.tree.map(
-            stacked, *((job.problem, job.start) for job in jobs), is_leaf=lambda node: isinstance(node, Traced)
-        )
+        problem, start = side_by_side(*((job.problem, job.start.replace(x0=None)) for job in jobs))
         numbers = np.array([entry.numbers for entry in entries], self.header.dtype).T
         algorithm = jax.tree.unflatten(jax.tree.structure(jobs[0].algorithm), [by_lane(row, owners) for row in numbers])
         seeds = np.array([self.seeds[cell.id] for cell in cells], np.uint64)
@@ -230,7 +214,7 @@ class Jobs:
         if plan.on_host:
             checks = np.array([self.checked[entry.problem].calls for entry in entries])
             start = start.replace(spent=np.asarray(spent + checks[owners] * (runs == 0), np.int32))
-        return Job(algorithm, problem, start, by_tile(jobs[0].monitor))
+        return Job(algorithm, problem, start.replace(x0=by_tile(jobs[0].start.x0)), by_tile(jobs[0].monitor))
 
 
 def _levels(optimum: float, dtype: DType) -> np.ndarray:
@@ -245,4 +229,4 @@ def _levels(optimum: float, dtype: DType) -> np.ndarray:
 
 def _problem_key(cell: Cell) -> str:
     settings = cell.settings
-    return repr([*map(settings.get, (*PROBLEM_SETTINGS, "max_evaluations")), args_of(settings)])
+    return repr([*map(settings.get, (*PROBLEM, "max_evaluations")), args_of(settings)])

@@ -12,13 +12,17 @@ import numpy as np
 
 import jqpso
 from jqpso._core.numerics.random import GENERATOR
-from jqpso._engine.devices import Hardware, swarm_bytes
-from jqpso._identity import Identity, package_digest, tracer_versions
+from jqpso._engine.devices import Hardware, precision, swarm_bytes
+from jqpso._engine.job import as_array
+from jqpso._functions.facts import is_design
+from jqpso._identity import Fingerprint, Identity, package_digest, program_record, tracer_versions
+from jqpso._problem.problem import UserProblem
 from jqpso._problem.tracing.program import Traced
 from jqpso._sweep.jobs import Jobs
-from jqpso._sweep.spec.cells import Cell
+from jqpso._sweep.spec.cells import Cell, is_solver
 from jqpso._sweep.spec.expand import Spec
 from jqpso._sweep.spec.objectives import Family
+from jqpso._sweep.store.methods import problem_of
 from jqpso._sweep.store.results import FORMAT, Manifest, records_targets
 from jqpso._sweep.tiles import Layout, Share, TilePlan, accelerator_layout, cpu_layout, tiles_of
 
@@ -60,7 +64,7 @@ class Shape:
         found = collections.defaultdict(list)
         for key, group in self.groups.items():
             for cell in group:
-                found[key, self.mixes_sizes or cell.settings["swarm_size"]].append((cell, runs_of(cell)))
+                found[key, self.mixes_sizes or cell.settings.get("swarm_size")].append((cell, runs_of(cell)))
         return list(found.values())
 
     def tiles(self, done: Done) -> Iterator[TilePlan]:
@@ -90,21 +94,28 @@ class Plan:
     Attributes:
         hardware: What `fit` has laid it out for, or None.
         notices: A warning for each objective that Python has to call, though the user did not ask for that.
-        identities: Of the user's objectives, by name.
+        identities: Of the user's objectives by name, and of the code in an argument by its key and its text.
         programs: What is stored of each cell's objective: of its trace, or of the data of a CEC function.
+        constraint_programs: What is stored of the traces of each cell's constraints, if all are traced.
         package: A digest of the code of jqpso's that runs depend on.
     """
 
     def __init__(self, spec: Spec, device: str | None = None) -> None:
         header = spec.header
         seeds = {cell.id: cell.seed(header.seed) for cell in spec.cells}
-        self.spec, self.jobs = spec, Jobs(header.model_copy(update={"grid": []}), spec.functions, spec.own, seeds)
+        self.spec, self.jobs = (
+            spec,
+            Jobs(header.model_copy(update={"grid": []}), spec.functions, spec.arguments, spec.own, seeds),
+        )
         self.jobs.device = device
         self.versions, self.package = versions(), package_digest("jqpso._core", "jqpso._algorithms", "jqpso._functions")
-        self.identities = {name: Identity.of({"fun": spec.functions[name]}) for name in spec.functions if ":" in name}
+        self._code: dict[str, object] = {name: function for name, function in spec.functions.items() if ":" in name}
+        self._code |= {" ".join(key): argument.code for key, argument in spec.arguments.items() if argument.code}
+        self.identities = {name: Identity.of({"fun": code}) for name, code in self._code.items()}
         self.hardware: Hardware | None = None
         self.notices: dict[str, str] = {}
         self.programs: dict[str, str | None] = {}
+        self.constraint_programs: dict[str, str] = {}
         self._shapes: dict[Hashable, Shape] = {}
         self._by_trace: dict[Hashable, str | None] = {}
         firsts: dict[int, tuple[Cell, list[Cell]]] = {}
@@ -118,28 +129,22 @@ class Plan:
             group.append(cell)
             if first.id in self.programs:
                 self.programs[cell.id] = self.programs[first.id]
+            if first.id in self.constraint_programs:
+                self.constraint_programs[cell.id] = self.constraint_programs[first.id]
         self.shapes = list(self._shapes.values())
 
     def _group_of(self, cell: Cell) -> list[Cell]:
         """Check a cell's problem, note what is stored of it, and return the cells that it can share tiles with."""
         settings, name = cell.settings, cell.settings["function"]
+        problem = self.jobs.problem(cell)
+        self._note_programs(cell, problem)
+        if notice := problem.notice() or self._warning(cell):
+            self.notices.setdefault(name, notice)
+        if is_solver(settings):
+            return self._shapes.setdefault("solvers", Shape(True, 0, 0, self.jobs.seeds)).groups.setdefault(name, [])
         size, dtype = settings.get("capacity") or settings["swarm_size"], self.spec.header.dtype
         run_bytes = swarm_bytes(self.jobs.algorithm(cell), size, settings["dim"], dtype, settings["rotation"])
-        problem = self.jobs.problem(cell)
-        job = self.jobs.job(cell, problem.on_host)
-        if (objective := problem.objective) is not None:
-            if (
-                trace := (id(objective.trace and objective.trace.whole), objective.fallback_reason)
-            ) not in self._by_trace:
-                self._by_trace[trace] = objective.program
-            self.programs[cell.id] = self._by_trace[trace]
-        elif ":" in name:  # a test function that its user has shifted or rotated
-            self.programs[cell.id] = None
-        elif name.startswith("cec"):  # whose data come from outside
-            data = b"".join(leaf.tobytes() for leaf in jax.tree.leaves(job.problem.fun))
-            self.programs[cell.id] = hashlib.sha256(data).hexdigest()[:16]
-        if name not in self.notices and (notice := problem.notice() or self._warning_about_targets(cell)):
-            self.notices[name] = notice
+        job, objective = self.jobs.job(cell, problem.on_host), problem.objective
         # The lanes of a tile share their objective, and the constants of its trace.
         traced = objective and objective.traced
         constants = traced.constants if isinstance(traced, Traced) else ()
@@ -148,7 +153,27 @@ class Plan:
             shared_bytes = sum(c.nbytes if isinstance(c, np.ndarray) else 2**40 for c in constants)  # no stack of keys
             run_bytes += 48 * job.monitor.samples
             self._shapes[key] = Shape(problem.on_host, run_bytes, shared_bytes, self.jobs.seeds)
-        return self._shapes[key].groups.setdefault((name, *map(id, constants), settings["iterations"]), [])
+        # They also share constraints, kinds of variable and starting points, so such a problem has tiles of its own.
+        own = (problem_of(settings), settings.get("max_evaluations")) if problem.is_decoded or problem.given else None
+        return self._shapes[key].groups.setdefault((name, own, *map(id, constants), settings["iterations"]), [])
+
+    def _note_programs(self, cell: Cell, problem: UserProblem) -> None:
+        name, objective = cell.settings["function"], problem.objective
+        if ":" in name and objective is not None:
+            if (
+                trace := (id(objective.trace and objective.trace.whole), objective.fallback_reason)
+            ) not in self._by_trace:
+                self._by_trace[trace] = objective.program
+            self.programs[cell.id] = self._by_trace[trace]
+        elif ":" in name:  # a test function that its user has shifted or rotated
+            self.programs[cell.id] = None
+        elif name.startswith("cec") and not is_design(name):  # whose data come from outside
+            with precision(self.spec.header.dtype):
+                leaves = jax.tree.leaves(jax.tree.map(as_array, problem.core().fun.fun))  # type: ignore[attr-defined]
+            self.programs[cell.id] = hashlib.sha256(b"".join(leaf.tobytes() for leaf in leaves)).hexdigest()[:16]
+        traces = [own.trace for own in problem.functions if own is not objective and own.trace and own.program]
+        if traces and len(traces) == len(problem.functions) - (objective is not None):
+            self.constraint_programs[cell.id] = program_record(*(Fingerprint(trace.whole) for trace in traces))
 
     def fit(self, hardware: Hardware, stored: Mapping[str, int] = {}, done: Done = {}) -> None:  # noqa: B006
         """Lay the runs that are not `done` out for a kind of device.
@@ -160,6 +185,8 @@ class Plan:
 
     def fitted(self, shape: Shape, hardware: Hardware, stored: Mapping[str, int], done: Done) -> Shape:
         """Return a shape with its layout."""
+        if is_solver(shape.cells[0].settings):
+            return shape
         if hardware.platform != "cpu" and not shape.on_host:
             shape = dataclasses.replace(shape, mixes_sizes=True)
             layout = accelerator_layout(
@@ -178,10 +205,12 @@ class Plan:
     def note_state(self) -> None:
         """After calls of the user's objectives, take what has changed in them for their own state."""
         for name, identity in self.identities.items():
-            identity.note_state({"fun": self.spec.functions[name]})
+            identity.note_state({"fun": self._code[name]})
 
-    def _warning_about_targets(self, cell: Cell) -> str | None:
-        if not records_targets(cell.settings):
+    def _warning(self, cell: Cell) -> str | None:
+        if is_solver(settings := cell.settings) and self.jobs.problem(cell).has_own_start:
+            return f"A solver is given the bounds alone, and not where to start on {settings['function']}."
+        if not records_targets(settings) or is_design(settings["function"]):
             return None
         if (optimum := self.jobs.optimum(cell)) is None:
             return f"The optimum of {cell.settings['function']} is not known, so its targets are values, not errors."
@@ -205,7 +234,9 @@ class Plan:
             for cell in self.spec.cells
         }
         for id_, own in self.spec.own.items():
-            cells[id_] |= {"source": own.source, "traced_by": tracer_versions()}
+            cells[id_] |= {"source": own.source, "traced_by": tracer_versions(), "parts": own.description}
+        for id_, program in self.constraint_programs.items():
+            cells[id_]["constraints"] = program
         return {
             "format": FORMAT,
             **header.model_dump(include={"title", "study", "seed", "dtype", "history", "diversity", "control"}),

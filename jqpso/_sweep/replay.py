@@ -63,7 +63,7 @@ class Replay:
         most = min(len(pairs), _POINTS[any(jobs.problem(cell).on_host for cell, _ in pairs[:1])])
         for cell, record in (pairs[i] for i in np.linspace(0, len(pairs) - 1, most).astype(int)):
             problem, run, dtype = jobs.problem(cell), stored[record["key"]], jobs.header.dtype
-            x, fun = np.array([run["x"]], dtype), np.array([run["fun"]], dtype)
+            x, fun = problem.layout.from_numbers(np.array([run["x"]], dtype)), np.array([run["fun"]], dtype)
             assert problem.objective is not None
             with precision(dtype), problem.objective.host.pool() as map_:
                 if problem.on_host:

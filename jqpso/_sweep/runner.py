@@ -1,6 +1,5 @@
 """Does the runs of a sweep's tiles. An objective that fails costs its own cell, and no other."""
 
-import collections
 import contextlib
 import dataclasses
 import threading
@@ -14,11 +13,13 @@ import numpy as np
 from jqpso._core.types import Device
 from jqpso._engine.devices import by_default_on, host_device, precision
 from jqpso._engine.host_loop import HostLoop, HostTile
-from jqpso._engine.tile import Tile, TooWide
+from jqpso._engine.tile import TooWide
 from jqpso._problem.checking import CALLS_AT_A_RESULT
 from jqpso._problem.hosting import Mapper
 from jqpso._sweep.jobs import Jobs
-from jqpso._sweep.spec.cells import Cell
+from jqpso._sweep.rows import Columns, columns_of, rows_of
+from jqpso._sweep.solvers import SolverRun
+from jqpso._sweep.spec.cells import Cell, is_solver
 from jqpso._sweep.store.results import Rows
 from jqpso._sweep.tiles import Layout, TilePlan, tiles_of
 
@@ -73,8 +74,10 @@ class Runner:
         """Call an objective in one cell after another until it gives a value. If it never does, say how it failed."""
         first, device = TilePlan(Layout(width), True, [(cells[0], np.arange(1))]), host_device(self.jobs.device)
         with precision(self.jobs.header.dtype):
-            points = next(HostLoop(self.jobs.tile_job(first), device, self.jobs.compiler, used=1).iteration(None))[0]
-            trials = [(cells[0], x) for x in points[:1]] + [(cell, None) for cell in cells[1:]]
+            loop = HostLoop(self.jobs.tile_job(first), device, self.jobs.compiler, used=1)
+            points = next(loop.iteration(None), (np.zeros(0),))[0]  # none, if all of the first are infeasible
+            others = [(cell, None) for cell in cells[1:] if not self.jobs.problem(cell).is_decoded]
+            trials = [(cells[0], x) for x in points[:1]] + others
             failure = None
             for cell, x in trials + [(cells[0], x) for x in points[1:3]]:
                 problem = self.jobs.problem(cell)
@@ -98,7 +101,8 @@ class Runner:
     def _run(self, plan: TilePlan, device: Device, cancelled: threading.Event | None, outcome: Outcome) -> None:
         if not plan.shares:
             return
-        first = plan.shares[0][0].settings
+        if is_solver(first := plan.shares[0][0].settings):
+            return self._with_a_solver(plan, cancelled, outcome)
         if layout := self.narrower.get(key := (plan.layout, first["function"], first["dim"])):
             for narrow in tiles_of(plan.shares, self.jobs.seeds, layout, plan.on_host):
                 self._run(narrow, device, cancelled, outcome)
@@ -120,32 +124,64 @@ class Runner:
         self, plan: TilePlan, device: Device, cancelled: threading.Event | None, outcome: Outcome
     ) -> TilePlan:
         """Run a tile whose objective is in the loop. Return the runs that Python must do again, or else `plan`."""
-        started, owners = time.monotonic(), collections.defaultdict(list)
-        for owner, (cell, _) in enumerate(plan.shares):
-            owners[self.jobs.problem(cell)].append(owner)
-        if any(problem.on_host for problem in owners):  # on a worker, it may be untraceable after all
+        started, problems = time.monotonic(), list({self.jobs.problem(cell): None for cell, _ in plan.shares})
+        if any(problem.on_host for problem in problems):  # on a worker, it may be untraceable after all
             return plan
-        tile, objective = self.jobs.tile(plan, device), next(iter(owners)).objective
+        tile, objective = self.jobs.tile(plan, device), problems[0].objective
+        tile.after_stretch = problems[0].raise_errors
         try:
             tile.run(cancelled)
-        except (jax.errors.JaxRuntimeError, ValueError):  # from a callback, which Python can blame on its own cell
-            if objective is None or objective.traced is None or not objective.traced.program.fingerprint.objects:
+        except Exception as error:
+            if problems[0].has_raised(error):
+                self._fail(plan, error, outcome)
+                return dataclasses.replace(plan, shares=[])
+            calls_python = objective and objective.traced and objective.traced.program.fingerprint.objects
+            if not calls_python or not isinstance(error, jax.errors.JaxRuntimeError | ValueError):
                 raise
-            return plan
-        rows, sound = self._rows(plan, tile, started), np.ones(len(plan.runs), bool)
-        for problem, own_shares in owners.items() if objective else ():
-            own, settings = np.isin(plan.owners, own_shares), plan.shares[own_shares[0]][0].settings
-            x, fun = rows.columns["x"][own], rows.columns["fun"][own]
-            with self.jobs.user_code, precision(tile.dtype):
-                sound[own] = problem.check_results(x, fun, np.ones(len(x), bool), settings.get("max_evaluations"))
-                if not sound[own].all() and (notice := problem.notice()):
-                    outcome.notices[settings["function"]] = notice
-            rows.columns["x"][own], rows.columns["fun"][own] = x, fun  # which the check may have mended
-        outcome.rows.append(rows if sound.all() else rows.only(sound))
-        unsound = np.unique(plan.owners[~sound])
-        return dataclasses.replace(
-            plan, shares=[(plan.shares[i][0], plan.runs[~sound & (plan.owners == i)]) for i in unsound]
-        )
+            return plan  # Python can blame the error of a callback on its own cell
+        return self._keep(plan, columns_of(self.jobs, plan, tile), started, outcome)
+
+    def _keep(self, plan: TilePlan, columns: Columns, started: float, outcome: Outcome) -> TilePlan:
+        """Add a tile's results to an outcome, and return the runs that Python must do again."""
+        rows, sound = rows_of(self.jobs, plan, columns, time.monotonic() - started)
+        unsound, again = np.unique(plan.owners[~sound]), dataclasses.replace(plan, shares=[])
+        for cell, runs in ((plan.shares[i][0], plan.runs[~sound & (plan.owners == i)]) for i in unsound):
+            problem = self.jobs.problem(cell)
+            wrong = [own for own in problem.functions if own.traced and own.mismatch and own is not problem.objective]
+            if wrong or plan.on_host:
+                own = (wrong or problem.functions)[0]
+                error = ValueError(f"The trace of {own.name} is wrong: {own.mismatch}. Wrap it in jqpso.host(fun).")
+                self._fail(dataclasses.replace(plan, shares=[(cell, runs)]), error, outcome)
+                continue
+            again.shares.append((cell, runs))
+            if notice := problem.notice():
+                outcome.notices[cell.settings["function"]] = notice
+        has_failed = np.array([cell.id in self.failed for cell, _ in plan.shares])[plan.owners] & plan.on_host
+        outcome.rows.append(rows if (kept := sound & ~has_failed).all() else rows.only(kept))
+        return again
+
+    def _fail(self, plan: TilePlan, error: BaseException, outcome: Outcome) -> None:
+        for cell, _ in plan.shares:
+            if cell.id not in self.failed:
+                self.failed.add(cell.id)
+                outcome.failures.append(Failure.of(cell, error))
+
+    def _with_a_solver(self, plan: TilePlan, cancelled: threading.Event | None, outcome: Outcome) -> None:
+        """Do a plan's one run. Solvers run one at a time, since they may draw from global generators."""
+        ((cell, (run,)),) = plan.shares
+        plan = dataclasses.replace(plan, on_host=self.jobs.problem(cell).on_host)
+        try:
+            while plan.shares:
+                started, solver = time.monotonic(), SolverRun(self.jobs, cell, run, plan.on_host, cancelled)
+                with self.jobs.user_code:
+                    if cell.id in self.failed:  # while this thread waited
+                        return
+                    columns = solver.columns()
+                plan = dataclasses.replace(self._keep(plan, columns, started, outcome), on_host=True)
+        except InterruptedError:
+            raise
+        except (Exception, SystemExit) as error:
+            self._fail(plan, error, outcome)
 
     def _on_host(self, plan: TilePlan, cancelled: threading.Event | None, outcome: Outcome, spent: int) -> None:
         owners, failed = plan.owners, np.zeros(len(plan.shares), bool)
@@ -166,10 +202,8 @@ class Runner:
                         own = owners[lanes] == owner
                         values[own] = values_of(owner, points[own], map_)
                 except (Exception, SystemExit) as error:
-                    failed[owner], cell = True, plan.shares[owner][0]
-                    if cell.id not in self.failed:
-                        self.failed.add(cell.id)
-                        outcome.failures.append(Failure.of(cell, error))
+                    failed[owner] = True
+                    self._fail(dataclasses.replace(plan, shares=[plan.shares[owner]]), error, outcome)
             if failed.all():
                 raise _AllFailed
             return values
@@ -179,35 +213,9 @@ class Runner:
             started, job = time.monotonic(), self.jobs.tile_job(plan, spent)
             tile = HostTile(job, host_device(self.jobs.device), self.jobs.compiler, len(owners), evaluate)
             tile.run(cancelled)
-            outcome.rows.append(self._rows(plan, tile, started).only(~failed[owners]))
-
-    def _rows(self, plan: TilePlan, tile: Tile, started: float) -> Rows:
-        """Read a finished tile."""
-        assert tile.progress is not None
-        state, every, (width, _, depth) = tile.progress.state, tile.job.monitor.every, plan.layout
-        tiles, lanes = np.divmod(plan.lanes(self.jobs.seeds), width)
-
-        def by_run(array: jax.Array) -> np.ndarray:
-            stack = np.asarray(array) if depth > 1 else np.asarray(array)[None]
-            return (stack if width > 1 else stack[..., None])[tiles, ..., lanes]
-
-        columns = {
-            "run": plan.runs,
-            "fun": by_run(state.best_fun),
-            "nfev": by_run(state.nfev),
-            "x": by_run(state.best_x),
-        }
-        if every is not None:  # a run's curves stay at their last values from where it stopped
-            last, iterations = (
-                -(-by_run(tile.progress.nit)[:, None] // np.max(every)),
-                np.max(tile.job.start.iterations),
-            )
-            samples = np.minimum(np.arange(-(-iterations // np.max(every)) + 1), last)
-        for name, curve in jax.tree.map(by_run, tile.progress.history).items():
-            curve = curve if every is None else np.take_along_axis(curve, samples, 1)
-            columns["history" if name == "fun" else f"history_{name}"] = curve
-        if state.hits is not None:
-            nfev, fun = by_run(state.hits.nfev), by_run(state.hits.fun)
-            columns |= {"first_fun": fun[:, 0], "hits": nfev[:, 1:], "hits_fun": np.where(nfev, fun, np.nan)[:, 1:]}
-        cells = [cell.id for cell, runs in plan.shares for _ in range(len(runs))]
-        return Rows(cells, columns, time.monotonic() - started)
+            try:
+                problems[0].raise_errors()
+            except Exception as error:  # of a constraint, at points that were all taken for infeasible
+                self._fail(plan, error, outcome)
+            else:
+                self._keep(plan, columns_of(self.jobs, plan, tile), started, outcome)

@@ -1,4 +1,4 @@
-"""Refuses to add to a folder whose runs were of another objective under the same name."""
+"""Refuses to add to a folder whose runs were of another objective or constraint under the same name."""
 
 import collections
 from pathlib import Path
@@ -6,7 +6,7 @@ from typing import Any
 
 from jqpso._engine.devices import precision
 from jqpso._formats.objectives import program_text, source_digest
-from jqpso._identity import Identity, Verdict
+from jqpso._identity import Identity, Verdict, is_whole
 from jqpso._sweep.plan import Plan
 from jqpso._sweep.replay import Pair, Replay
 from jqpso._sweep.spec.cells import Cell
@@ -56,6 +56,30 @@ def check_objectives(
             now.inherit_state(stored)
     if changed:
         raise refusal(folder, changed)
+    return warnings
+
+
+def check_arguments(folder: Path, old: Manifest, records: dict[str, dict[str, Any]], plan: Plan) -> list[str]:
+    """Do the same for the code in constraints and the like. A solver that has changed has its cells done again."""
+    warnings = []
+    for key, text in plan.spec.arguments:
+        own = [record for record in records.values() if record["id"] and record["settings"].get(key) == text]
+        if (now := plan.identities.get(name := f"{key} {text}")) is None or not own or name not in old["sources"]:
+            continue
+        stored, programs = Identity(**old["sources"][name]), plan.constraint_programs if key == "constraints" else {}
+        pairs: list[tuple[str | None, str | None]]
+        pairs = [(record.get(key), programs[record["id"]]) for record in own if record["id"] in programs]
+        verdict = max(stored.compare(now, *pair) for pair in set(pairs or [(None, None)]))
+        if verdict is Verdict.CHANGED and key != "solver":
+            raise refusal(folder, [f"the code or the data of the {name} have changed"])
+        for record in own if verdict is Verdict.CHANGED else ():
+            record["id"] = ""  # which no cell has
+        if verdict is Verdict.UNSURE and not any(is_whole(was) for was, _ in pairs):
+            warnings.append(
+                f"Another part of the files of the {name} has changed. Its stored runs are kept. If they are out of "
+                "date, discard them with --overwrite (overwrite=True in Python)."
+            )
+        now.inherit_state(stored)
     return warnings
 
 

@@ -9,7 +9,7 @@ from jqpso._core.types import Device
 from jqpso._identity import tracer_versions
 from jqpso._sweep.plan import Done, Plan, missing_runs
 from jqpso._sweep.replay import Agreement, Replay
-from jqpso._sweep.same_objective import check_objectives
+from jqpso._sweep.same_objective import check_arguments, check_objectives
 from jqpso._sweep.spec.cells import cell_id
 from jqpso._sweep.store.methods import count_cells, problem_of
 from jqpso._sweep.store.results import MANIFEST, Manifest, cell_records, list_parts, part_files
@@ -52,6 +52,7 @@ class Stored:
         self._runs = stored_runs(sound)
         self._records = {key: one | {"key": key} for key, one in cell_records(self._old).items() if key in self._runs}
         self._replay = Replay(plan, sound, self._runs, device)
+        self.warnings += check_arguments(folder, self._old, self._records, plan)
         candidates = self._candidates()
         pairs = [(cell, record) for cell in plan.spec.cells for record in candidates[cell.id]]
         self.warnings += check_objectives(folder, self._old, self._records, pairs, plan, self._replay)
@@ -82,7 +83,7 @@ class Stored:
         by_id, by_settings = collections.defaultdict(list), collections.defaultdict(list)
         for record in self._records.values():
             by_id[record["id"]].append(record)
-            if ":" in record["settings"]["algorithm"] and record.get("traced_by") != tracer_versions():
+            if record["id"] and ":" in record["settings"]["algorithm"] and record.get("traced_by") != tracer_versions():
                 by_settings[_unlabelled(record["settings"])].append(record)
         found = {cell.id: list(by_id[cell.id]) for cell in self._plan.spec.cells}
         taken = {record["key"] for records in found.values() for record in records}
@@ -147,8 +148,8 @@ class Stored:
                 self._kept[cell.id], self.keys[cell.id], self.done[cell.id] = kept, kept["key"], self._runs[kept["key"]]
                 outdated += [cell] * (kept.get("differs_from") == plan.package)
                 continue
-            if cell.id in self._records:
-                self.keys[cell.id] = cell_id(repr((cell.id, plan.versions, plan.package)))
+            while self.keys[cell.id] in self._records:
+                self.keys[cell.id] = cell_id(repr((self.keys[cell.id], plan.versions, plan.package)))
             again += [cell] * bool(candidates[cell.id])
         if again:
             self.news.append(

@@ -7,6 +7,7 @@ numbers are drawn once for all of them.
 import collections
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
@@ -48,7 +49,9 @@ class Layout(NamedTuple):
 def work_of(cell: Cell) -> int:
     """Return the coordinates that one run of a cell moves, which its time is roughly proportional to."""
     settings = cell.settings
-    evaluations = settings["swarm_size"] * (settings["iterations"] + 1)
+    evaluations = settings.get("swarm_size", math.inf) * (
+        settings.get("iterations", 0) + 1
+    )  # a solver has only a budget
     return (settings["dim"] + 2) * min(evaluations, settings.get("max_evaluations", evaluations))
 
 

@@ -53,6 +53,7 @@ class Shipment(distributed.WorkerPlugin):
         parts = [part for own in runner.jobs.own.values() for part in (own.algorithm.move, *own.algorithm.parts)]
         code = {id(item): item for part in parts for item in (type(part), *vars(part).values()) if callable(item)}
         functions = [function for name, function in runner.jobs.functions.items() if ":" in name]
+        functions += [item for argument in runner.jobs.arguments.values() for item in argument.code if callable(item)]
         modules = {module for item in (*functions, *code.values()) for module in local_modules(item)}
         with contextlib.ExitStack() as registered:
             for module in modules:

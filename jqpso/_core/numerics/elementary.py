@@ -10,6 +10,7 @@ from jax import Array, lax
 from jqpso._core.numerics.arrays import materialise
 
 SINE_RANGE = 1e6
+_LARGE = 1e15
 
 # ln(1 + t) / t, interpolated at the Chebyshev points of [1/√2 − 1, √2 − 1].
 _LOG = (1, -0.49999997, 0.33333671, -0.25001148, 0.19972050, -0.16588489, 0.14834787, -0.14159647, 0.08787266)
@@ -102,6 +103,12 @@ def exp(x: Array) -> Array:
 
 log.defjvps(lambda tangent, _, x: tangent / x)
 exp.defjvps(lambda tangent, value, _: tangent * value)
+
+
+def compressed(x: Array) -> Array:
+    """Return values in the same order, with those beyond ±1e15 drawn in so far that their squares are finite."""
+    size = jnp.minimum(jnp.abs(x), jnp.finfo(x.dtype).max)
+    return jnp.where(size > _LARGE, jnp.sign(x) * _LARGE * (1 + jnp.log(size / _LARGE) / 16), x)
 
 
 def sin_pi_squared(x: Array) -> Array:

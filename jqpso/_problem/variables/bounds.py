@@ -120,11 +120,3 @@ def read_bounds(name: str, bounds: Bounds, dtype: DType) -> Read:
     choices = {i: kind for i, kind in enumerate(kinds) if isinstance(kind, Choice)}
     layout = Layout(tree, tuple(np.shape(low) for low, _ in ranges), choices=choices)
     return Read(layout, Limits(lower, upper), np.array([isinstance(kind, Log) for kind in kinds], bool))
-
-
-def read_box(name: str, bounds: Bounds, dtype: DType) -> Box:
-    """Read bounds that must be plain, finite intervals."""
-    layout, limits, is_log = read_bounds(name, bounds, dtype)
-    if layout.choices or is_log.any():
-        raise ValueError(f"Here {name} must be (low, high) pairs: Log and Choice are for minimize and AskTell.")
-    return Box(*limits)

@@ -86,6 +86,17 @@ class Layout:
         leaves = [self._leaf(x, leaf) for leaf in range(len(self.shapes))]
         return map_leaves(leaves.__getitem__, self.tree)
 
+    def to_numbers(self, x: np.ndarray) -> np.ndarray:
+        """Turn `x [n, dim]` into the user's variables in their written order, with indices for the `objects`."""
+        return np.asarray(self.as_vector().unravel(x))[:, self.written_order()]
+
+    def from_numbers(self, numbers: np.ndarray) -> np.ndarray:
+        """Undo `to_numbers`."""
+        x = numbers[:, np.argsort(self.written_order())]
+        for i, choice in self.as_vector().choices.items():
+            x[:, i] = np.abs(x[:, i, None] - np.array(choice.options, x.dtype)).argmin(1)
+        return x if self.scales is None else np.asarray(self.scales.inward(x))
+
     def point(self, x: np.ndarray) -> PyTree:
         """Turn one point into the user's pytree, with Python numbers for its scalars."""
         if self.is_plain:

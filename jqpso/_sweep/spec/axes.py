@@ -8,7 +8,8 @@ import numpy as np
 import pydantic
 
 from jqpso._checks import as_typed, spelt, unknown
-from jqpso._functions.facts import SUITES
+from jqpso._functions.facts import MEMBERS
+from jqpso._sweep.store.methods import ARGUMENTS
 from jqpso._sweep.store.results import Settings
 
 MAX_CELLS = 250_000
@@ -67,16 +68,14 @@ def respelt(table: Mapping[str, object], known: Collection[str]) -> Settings:
 
 def _stretches(key: str, given: object) -> list[Range | Sequence[object]]:
     """Return an axis as stretches of values, whose number is known before any is made."""
-    if key == "bounds":  # its lists are one value's pairs
-        return [[given]]
     if isinstance(given, Mapping):
         if "low" in given or "high" in given:
             raise ValueError(
                 f"{key} has an interval, as options have in `jqpso tune`. A sweep takes start, stop and count."
             )
         return [validate(Range, respelt(given, Range.model_fields), f"In the range of {key}: ")]
-    if key == "function" and isinstance(given, str) and (suite := spelt(given, SUITES)) in SUITES:
-        return [[f"{suite}_f{number}" for number in SUITES[suite]]]
+    if key == "function" and isinstance(given, str) and (suite := spelt(given, MEMBERS)) in MEMBERS:
+        return [MEMBERS[suite]]
     if not isinstance(given, list | tuple | range | np.ndarray):
         return [[given]]
     if not len(given):
@@ -95,8 +94,8 @@ def _stretches(key: str, given: object) -> list[Range | Sequence[object]]:
 class _Axis:
     """The values of one key, as partial settings."""
 
-    def __init__(self, key: str, given: object) -> None:
-        self._key, self._stretches = key, _stretches(key, given)
+    def __init__(self, key: str, given: object, is_one_value: bool = False) -> None:
+        self._key, self._stretches = key, [[given]] if is_one_value else _stretches(key, given)
         self.keys = {key}
         self.size = sum(part.count if isinstance(part, Range) else len(part) for part in self._stretches)
 
@@ -139,7 +138,8 @@ class Grid:
                 for name, values in given.items():
                     self._add(_Axis(f"args.{name}", values))
             elif key in known or str(key).startswith("args."):
-                self._add(_Axis(key, given))
+                # Such a key is known twice if it is also an option of a user's algorithm, which is then meant.
+                self._add(_Axis(key, given, key in ("bounds", *ARGUMENTS) and list(known).count(key) == 1))
             else:
                 raise KeyError(key)
 

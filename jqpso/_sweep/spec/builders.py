@@ -4,26 +4,29 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
+import importlib.metadata
 import inspect
 import re
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from pathlib import Path
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from jqpso._algorithms.evosax import evosax_options, from_evosax, is_evosax
 from jqpso._algorithms.registry import BUILDERS, UnknownOption, built, defaults
 from jqpso._checks import resolve
 from jqpso._core.algorithm import Algorithm
 from jqpso._core.types import DType, PyTree
 from jqpso._engine.job import algorithm_fingerprint
 from jqpso._identity import digest_of
-from jqpso._sweep.spec.modules import imported, name_of
+from jqpso._sweep.spec.modules import check_imports, imported, name_of
 from jqpso._sweep.store.results import Settings
 
 REQUIRED, WHEN_GIVEN = object(), object()  # in the place of a default
 _PROBE = "_which_options"
+_LONGEST = 1000  # characters of a description
 _LOOKS = 8  # cells of one algorithm, between which its source is compared
 
 
@@ -34,12 +37,16 @@ class Builder:
     Attributes:
         options: Each with its default.
         takes_any: Whether it has `**options` that lead nowhere known.
+        is_solver: Whether `build` is a Python optimiser, and builds nothing.
+        library: The name and the version of another library that the algorithm is from.
     """
 
     name: str
     build: Callable[..., object]
     options: Settings
     takes_any: bool = False
+    is_solver: bool = False
+    library: str | None = None
 
     @property
     def is_own(self) -> bool:
@@ -66,6 +73,15 @@ def find(given: object, folders: list[Path]) -> Builder:
             return _built_in(known)
     if isinstance(algorithm := given, Algorithm):
         return Builder(name or _describe(algorithm), lambda: algorithm, {})
+    if isinstance(given, type) and is_evosax(given):
+        name = (
+            f"evosax.algorithms:{given.__name__}" if given.__module__.startswith("evosax.") else name or name_of(given)
+        )
+        options, library = (
+            dict.fromkeys(evosax_options(given), WHEN_GIVEN),
+            f"evosax {importlib.metadata.version('evosax')}",
+        )
+        return Builder(name, functools.partial(from_evosax, given), options, library=library)
     if callable(given):
         return _own(name or name_of(given), given)
     if name is not None:
@@ -74,6 +90,31 @@ def find(given: object, folders: list[Path]) -> Builder:
         return _built_in(resolve("algorithm", given, BUILDERS))
     except ValueError as error:
         raise ValueError(f"{error} An algorithm of your own is written 'my_module:my_variant'.") from None
+
+
+def find_solver(given: object, folders: list[Path]) -> Builder:
+    """Return what a spec's `solver` stands for. Its parameters after the first four are its options."""
+    name, solver = imported("solver", given, folders) if isinstance(given, str) and ":" in given else (None, given)
+    form = "a function solver(fun, bounds, max_evaluations, seed)"
+    if not callable(solver):
+        raise ValueError(f"solver must be {form}, written 'my_module:my_solver'; not {given!r}.")
+    name, signature = name or name_of(solver), inspect.signature(solver)
+    try:
+        filled = signature.bind_partial(*range(4)).arguments
+    except TypeError:
+        raise ValueError(f"The solver {name} must be {form}, but it takes {signature}.") from None
+    check_imports(f"The solver {name}", solver)
+    return Builder(
+        name, solver, _options(p for p in signature.parameters.values() if p.name not in filled), is_solver=True
+    )
+
+
+def _options(parameters: Iterable[inspect.Parameter]) -> Settings:
+    return {
+        p.name: REQUIRED if p.default is p.empty else p.default if _is_scalar(p.default) else WHEN_GIVEN
+        for p in parameters
+        if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)
+    }
 
 
 def _describe(algorithm: Algorithm) -> str:
@@ -85,11 +126,7 @@ def _describe(algorithm: Algorithm) -> str:
 
 def _own(name: str, build: Callable[..., object]) -> Builder:
     parameters = inspect.signature(build).parameters.values()
-    options = {
-        p.name: REQUIRED if p.default is p.empty else p.default if _is_scalar(p.default) else WHEN_GIVEN
-        for p in parameters
-        if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)
-    }
+    options = _options(parameters)
     if not any(p.kind is p.VAR_KEYWORD for p in parameters):
         return Builder(name, build, options)
     # Where `**options` go to a built-in algorithm, that says which it takes.
@@ -116,6 +153,13 @@ class Own(NamedTuple):
     algorithm: Algorithm
     identity: str
     source: str
+    library: str | None = None
+
+    @property
+    def description(self) -> str:
+        """Its parts, with all their parameters."""
+        text = re.sub(r" at 0x\w+|\w+\.<locals>\.", "", repr(self.algorithm)).removeprefix("Algorithm(")[:-1]
+        return text[:_LONGEST] + f"; with the defaults of {self.library}" * bool(self.library)
 
 
 @dataclasses.dataclass

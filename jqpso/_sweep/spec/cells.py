@@ -6,31 +6,34 @@ import hashlib
 import json
 import math
 import unicodedata
+from typing import Any
 
 import numpy as np
 
 from jqpso._algorithms.registry import BUILDERS, built, defaults
 from jqpso._checks import as_typed, count, flag, resolve
-from jqpso._core import types
 from jqpso._core.algorithm import Algorithm, Initializer
 from jqpso._core.box import Box
 from jqpso._core.problem import Problem
 from jqpso._core.types import DType
 from jqpso._engine.devices import swarm_bytes
 from jqpso._engine.job import plan_effort
+from jqpso._functions.facts import is_restricted
 from jqpso._functions.function import DEFAULT_SHIFT, Function
-from jqpso._problem.variables.bounds import read_box
+from jqpso._functions.suites.design import Design
+from jqpso._problem.variables.bounds import read_bounds
 from jqpso._sweep.spec.axes import TOGETHER
 from jqpso._sweep.spec.builders import REQUIRED, WHEN_GIVEN, Builder, Own, Tracer
 from jqpso._sweep.spec.objectives import Family, parameters
-from jqpso._sweep.store.methods import EFFORT
+from jqpso._sweep.store.methods import ARGUMENTS, EFFORT
 from jqpso._sweep.store.results import Settings, is_result
 
 # What a grid can set besides the algorithms' options and the objective's `args`.
 _PLACE = ("lower", "upper", "bounds", "init_lower", "init_upper", "shift", "rotation", "instance")
-SETTINGS = ("algorithm", "label", "function", "dim", *EFFORT, "runs", "capacity", *_PLACE, "targets", "optimum")
+_OLDER = ("algorithm", "label", "function", "dim", *EFFORT, "runs", "capacity", *_PLACE, "targets", "optimum")
+SETTINGS = (*_OLDER, *ARGUMENTS, "solver")  # an option of a user's algorithm may have one of the later names
+_READ = ("variables", "variables_dim")  # which stand for bounds that are no plain box
 SIZES = ("algorithm", "order", "restart", "swarm_size", "capacity", "dim", "bounds", "rotation")
-PROBLEM_SETTINGS = ("function", "dim", *_PLACE)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,7 +69,7 @@ def boxes_of(settings: Settings, dtype: DType) -> tuple[Box, Box]:
     dim, scalar = settings["dim"], np.dtype(dtype).type
     with np.errstate(over="ignore"):
         if "bounds" in settings:
-            box = read_box("bounds", json.loads(settings["bounds"]), dtype)
+            box = Box(*read_bounds("bounds", list(map(tuple, json.loads(settings["bounds"]))), dtype).limits)
         else:
             box = Box(scalar(settings["lower"]), scalar(settings["upper"]), dim)
         start = [
@@ -103,36 +106,20 @@ def _sized_algorithm(name: str, **options: object) -> Algorithm:
     return BUILDERS[resolve("algorithm", name, BUILDERS)](**options)
 
 
-def make_cell(
-    given: Settings, builder: Builder, function: types.AnyFunction, tracer: Tracer
-) -> tuple[Cell, Own | None]:
+def make_cell(given: Settings, builder: Builder, function: Any, tracer: Tracer) -> tuple[Cell, Own | None]:
     """Make a cell of settings whose `algorithm` and `function` are proper names, and its algorithm if the user's.
 
     Options that the algorithm lacks, and arguments that the function lacks, are left out.
     """
     settings = {key: given[key] for key in ("algorithm", "function")} | _box(given, function)
     options = _options(given, builder)
-    algorithm = built(builder.build, options)
-    swarm_size = algorithm.checked_size(given.get("swarm_size"), settings["dim"])
-    iterations, budget = plan_effort(
-        algorithm, settings["dim"], swarm_size, given.get("iterations"), given.get("max_evaluations")
-    )
-    settings |= {"swarm_size": swarm_size, "iterations": iterations}
-    if budget is not None:
-        settings["max_evaluations"] = budget
-    if (
-        "capacity" in given
-        and algorithm.restart is None
-        and algorithm.order == "sequential"
-        and not algorithm.is_uneven
-        and not algorithm.has(Initializer)
-    ):
-        settings["capacity"] = count("capacity", given["capacity"], least=swarm_size)
-    settings |= _placement(given, function) | _targets(given, function) | options | _args(given, function)
+    algorithm = None if builder.is_solver else built(builder.build, options)
+    settings |= _effort(given, algorithm, settings["dim"]) | _placement(given, function) | _targets(given, function)
+    settings |= {key: given[key] for key in ARGUMENTS if key in given} | options | _args(given, function)
     own = None
-    if builder.is_own:
-        swarm_bytes(algorithm, swarm_size, settings["dim"], np.float32)
-        own = tracer(algorithm, settings["dim"], swarm_size)
+    if algorithm is not None and builder.is_own:
+        swarm_bytes(algorithm, settings["swarm_size"], settings["dim"], np.float32)
+        own = tracer(algorithm, settings["dim"], settings["swarm_size"])._replace(library=builder.library)
     # A user's code is part of what a cell is. An edit makes new cells, and leaves the old ones' runs aside.
     identity = json.dumps(
         {key: float(v) if type(v) is int and key[:5] != "args." else v for key, v in settings.items()}, sort_keys=True
@@ -140,9 +127,29 @@ def make_cell(
     if "label" in given:  # not part of that, so that a method can be renamed
         settings["label"] = _label(given["label"])
     # The tests take instances for further runs, and a suite's functions for further problems.
-    has_streams = isinstance(function, Family) or settings["instance"]
+    has_streams = isinstance(function, Family | Design) or settings["instance"]
     stream = "{function} {dim} {instance}".format_map(settings) if has_streams else ""
     return Cell(cell_id(identity + (own.identity if own else "")), settings, count("runs", given["runs"]), stream), own
+
+
+def _effort(given: Settings, algorithm: Algorithm | None, dim: int) -> Settings:
+    """Return the swarm's size and the length of a run. A solver has only a budget."""
+    if algorithm is None:
+        if "max_evaluations" not in given:
+            raise ValueError(f"The solver {given['algorithm']} needs a budget: give max_evaluations.")
+        return {"max_evaluations": count("max_evaluations", given["max_evaluations"]), "solver": given["algorithm"]}
+    size = algorithm.checked_size(given.get("swarm_size"), dim)
+    iterations, budget = plan_effort(algorithm, dim, size, given.get("iterations"), given.get("max_evaluations"))
+    settings = {"swarm_size": size, "iterations": iterations} | ({} if budget is None else {"max_evaluations": budget})
+    is_plain = algorithm.restart is None and not algorithm.is_uneven and not algorithm.has(Initializer)
+    if "capacity" in given and algorithm.order == "sequential" and is_plain:
+        settings["capacity"] = count("capacity", given["capacity"], least=size)
+    return settings
+
+
+def is_solver(settings: Settings) -> bool:
+    """Whether a cell's method is a Python optimiser."""
+    return "swarm_size" not in settings
 
 
 def cell_id(identity: str) -> str:
@@ -161,10 +168,10 @@ def _options(given: Settings, builder: Builder) -> Settings:
         return {name: _option(name, given.get(name, default), default) for name, default in builder.options.items()}
     options = {name: given.get(name, default) for name, default in builder.options.items()}
     if builder.takes_any:
-        options |= {key: value for key, value in given.items() if key not in SETTINGS and key[:5] != "args."}
+        options |= {key: value for key, value in given.items() if key not in (*SETTINGS, *_READ) and key[:5] != "args."}
     options = {name: value for name, value in options.items() if value is not WHEN_GIVEN}
     for name, value in options.items():
-        if name in (*SETTINGS, *TOGETHER, "args") or is_result(name):
+        if name in (*_OLDER, *TOGETHER, "args") or is_result(name):
             raise ValueError(
                 f"{builder.name} has an option {name!r}, which means something else in a sweep: rename it."
             )
@@ -183,13 +190,23 @@ def _number(key: str, value: object) -> float:
     return float(value) + 0.0
 
 
-def _box(given: Settings, function: types.AnyFunction) -> Settings:
+def _box(given: Settings, function: Any) -> Settings:
     start: Settings = {key: _number(key, given[key]) for key in ("init_lower", "init_upper") if key in given}
-    if "bounds" in given:
-        box = read_box("bounds", given["bounds"], float)
-        if "lower" in given or "upper" in given or given.get("dim", box.dim) != box.dim:
+    if isinstance(function, Design):
+        dim = len(function.lower)
+        clashing = [key for key in (*_PLACE[:5], "variables", "constraints", "integrality") if key in given]
+        for key in clashing + ["dim"] * (given.get("dim", dim) != dim):
+            raise ValueError(f"{given['function']} has its own {dim} variables, box and constraints: leave out {key}.")
+        return {"dim": dim, "bounds": json.dumps(np.array([function.lower, function.upper], float).T.tolist())}
+    if "bounds" in given or "variables" in given:
+        dim = given.get("variables_dim") or len(given["bounds"])
+        if "lower" in given or "upper" in given or given.get("dim", dim) != dim:
             raise ValueError("bounds gives the box and dim, so lower, upper and another dim cannot stand beside it.")
-        return {"dim": box.dim, "bounds": json.dumps(np.stack([box.lower, box.upper], 1).tolist()), **start}
+        if "bounds" in given:
+            return {"dim": dim, "bounds": json.dumps(given["bounds"]), **start}
+        if isinstance(function, Family) or len(start) == 1:
+            raise ValueError("With these bounds, give both init_lower and init_upper or neither, and no suite.")
+        return {"dim": dim, "variables": given["variables"], **start}
     if "dim" not in given:
         raise ValueError("The key 'dim' is missing: give the number of variables, alone or in size.")
     usual = {"lower": function.lower, "upper": function.upper} if isinstance(function, Function | Family) else {}
@@ -202,7 +219,7 @@ def _box(given: Settings, function: types.AnyFunction) -> Settings:
     return {"dim": count("dim", given["dim"]), **sides, **start}
 
 
-def _placement(given: Settings, function: types.AnyFunction) -> Settings:
+def _placement(given: Settings, function: Any) -> Settings:
     shift = given.get("shift", 0)
     shift = DEFAULT_SHIFT * shift if isinstance(shift, bool) else _number("shift", shift)
     if not 0 <= shift <= 1:
@@ -211,20 +228,22 @@ def _placement(given: Settings, function: types.AnyFunction) -> Settings:
         flag("rotation", given.get("rotation", False)),
         count("instance", given.get("instance", 0), 0),
     )
-    if not isinstance(function, Family):
+    if (shift or rotation) and is_restricted(given):
+        raise ValueError("shift and rotation move the objective alone, so they need plain bounds and no constraints.")
+    if not isinstance(function, Family | Design):
         return {"shift": shift, "rotation": rotation, "instance": instance if shift or rotation else 0}
     if shift or rotation:
-        raise ValueError(f"{function.name} is shifted and rotated as its suite defines: leave out shift and rotation.")
-    is_bbob = function.name.startswith("bbob")  # a CEC function has one instance
+        raise ValueError(f"{given['function']} is placed as its suite defines: leave out shift and rotation.")
+    is_bbob = given["function"].startswith("bbob")  # a CEC function has one instance
     return {"shift": shift, "rotation": rotation, "instance": instance if is_bbob and "instance" in given else 1}
 
 
-def _targets(given: Settings, function: types.AnyFunction) -> Settings:
+def _targets(given: Settings, function: Any) -> Settings:
     """Only what a spec adds is a setting: a suite always records its targets, and a test function knows its optimum."""
     settings: Settings = {}
-    if flag("targets", given["targets"]) and not isinstance(function, Family):
+    if flag("targets", given["targets"]) and not isinstance(function, Family | Design):
         settings["targets"] = True
-    if "optimum" in given and not isinstance(function, Function | Family):
+    if "optimum" in given and (is_restricted(given) or not isinstance(function, Function | Family | Design)):
         settings["optimum"] = _number("optimum", given["optimum"])
     return settings
 
@@ -240,8 +259,8 @@ def _option(option: str, value: object, default: object) -> object:
     return value if isinstance(default, str) and option != "order" else count(option, value, least=0)
 
 
-def _args(given: Settings, function: types.AnyFunction) -> Settings:
-    own = {} if isinstance(function, Function | Family) else parameters(function)
+def _args(given: Settings, function: Any) -> Settings:
+    own = {} if isinstance(function, Function | Family | Design) else parameters(function)
     args = {name: value for name, value in args_of(given).items() if own is None or name in own}
     for name, required in (own or {}).items():
         if required and name not in args:

@@ -13,19 +13,21 @@ import pydantic
 
 from jqpso._algorithms.registry import BUILDERS, defaults
 from jqpso._checks import count, resolve, spelt, unknown
-from jqpso._core.types import AnyFunction, DType
+from jqpso._core.types import DType
 from jqpso._engine.devices import as_dtype
 from jqpso._functions.suites.member import Member
 from jqpso._sweep.spec import builders, objectives
+from jqpso._sweep.spec.arguments import Argument, ArgumentReader, Arguments
 from jqpso._sweep.spec.axes import MAX_CELLS, TOGETHER, Grid, respelt, validate
 from jqpso._sweep.spec.builders import Builder, Own, Tracer
 from jqpso._sweep.spec.cells import SETTINGS, SIZES, Cell, cell_id, check_memory, make_cell
 from jqpso._sweep.spec.reading import locate, read_toml
-from jqpso._sweep.store.methods import read_control
+from jqpso._sweep.store.methods import ARGUMENTS, read_control
 from jqpso._sweep.store.results import STUDIES, Settings
 
 MAX_RUNS = 10**9
 _FEW_CELLS = 5000  # are made in about a second
+_LISTS = (list, tuple, np.ndarray)
 _Checked = pydantic.BeforeValidator
 SpecLike = str | os.PathLike[str] | Mapping[str, object]
 
@@ -53,13 +55,15 @@ class Spec:
         functions: The objectives, by the names that the cells use.
         own: The user's own algorithms, by cell.
         tuning: For the sweeps of a race, what the store keeps of it; empty until it is over.
+        arguments: The constraints, solvers and the like that the cells' settings name.
     """
 
     header: Header
     cells: list[Cell]
-    functions: dict[str, AnyFunction]
+    functions: dict[str, Any]
     own: dict[str, Own] = dataclasses.field(default_factory=dict)
     tuning: Settings | None = None
+    arguments: Arguments = dataclasses.field(default_factory=dict)
 
 
 def _known() -> tuple[str, ...]:
@@ -160,8 +164,9 @@ class Maker:
 
     def __init__(self, spec: Spec, folders: list[Path]) -> None:
         self.spec, self._folders, self._tracer = spec, folders, Tracer(spec.header.dtype)
+        self._read_argument = ArgumentReader(spec.arguments, folders)
         self._names: dict[str | int, str] = {}
-        self._builders: dict[str | int, Builder] = {}
+        self._builders: dict[tuple[str, str | int], Builder] = {}
         self._labels: dict[str, str | None] = {}  # by cell
         self._named: dict[str, str] = {}  # the cells of users' algorithms, by their settings
 
@@ -173,17 +178,23 @@ class Maker:
         if isinstance(table, list | tuple):
             return [option for item in table for option in self._options_in(item)]
         found: list[str] = []
-        table = respelt(table, ("algorithm", *TOGETHER)) if isinstance(table, Mapping) else {}
-        given = table.get("algorithm", [])
-        for builder in map(self.builder, given if isinstance(given, list | tuple | np.ndarray) else [given]):
-            found += [*builder.options, *(table.keys() - {*TOGETHER, "args"} if builder.takes_any else ())]
+        table = respelt(table, ("algorithm", "solver", *TOGETHER)) if isinstance(table, Mapping) else {}
+        given = table.get(key := _method_key(table), [])
+        for builder in (self.builder(one, key) for one in (given if isinstance(given, _LISTS) else [given])):
+            found += [*builder.options, *(table.keys() - {*TOGETHER, *SETTINGS, "args"} if builder.takes_any else ())]
         return found + self._options_in([table[key] for key in TOGETHER if key in table])
 
     def cell(self, given: Settings) -> Cell:
         """Make the cell of one combination of a grid's axes."""
-        for key in {"algorithm", "function"} - given.keys():
+        for key in {(method := _method_key(given)), "function"} - given.keys():
             raise ValueError(f"The key {key!r} is missing.")
-        header, builder, name = self.spec.header, self.builder(given["algorithm"]), self._function(given["function"])
+        header, builder, name = self.spec.header, self.builder(given[method], method), self._function(given["function"])
+        if method == "algorithm" and "solver" in given.keys() - builder.options.keys():
+            raise ValueError("A method has an algorithm or a solver. For both, write method = [{ ... }, { ... }].")
+        for key in given.keys() & {"bounds", *ARGUMENTS} - builder.options.keys():
+            given = {other: value for other, value in given.items() if other != key} | self._read_argument(
+                key, given[key]
+            )
         function = self.spec.functions[name]
         if isinstance(member := given["function"], Member) and isinstance(function, objectives.Family):
             place = {"dim": len(member.x_opt), "instance": member.instance}
@@ -200,10 +211,16 @@ class Maker:
             self.spec.own[cell.id] = own
         return cell
 
-    def builder(self, given: object) -> Builder:
-        """Return what a spec's `algorithm` stands for."""
-        if (token := str(given) if isinstance(given, str) else id(given)) not in self._builders:
-            self._builders[token] = builders.find(given, self._folders)
+    def builder(self, given: object, key: str = "algorithm") -> Builder:
+        """Return what a spec's `algorithm` or `solver` stands for."""
+        if (token := (key, str(given) if isinstance(given, str) else id(given))) not in self._builders:
+            found = (builders.find if key == "algorithm" else builders.find_solver)(given, self._folders)
+            while found.is_solver:  # different functions may have one name, as all lambdas do
+                known = self.spec.arguments.setdefault((key, found.name), Argument(found.build, [found.build]))
+                if known.value is found.build:
+                    break
+                found = dataclasses.replace(found, name=f"{found.name}'")
+            self._builders[token] = found
         return self._builders[token]
 
     def _function(self, given: object) -> str:
@@ -213,6 +230,10 @@ class Maker:
                 raise ValueError(f"Two different functions are both named {name!r}: give them names of their own.")
             self._names[token] = name
         return self._names[token]
+
+
+def _method_key(table: Mapping[str, object]) -> str:
+    return "solver" if "solver" in table and "algorithm" not in table else "algorithm"
 
 
 def _check_all_used(grid: Grid, cells: list[Cell], spec: Spec) -> None:

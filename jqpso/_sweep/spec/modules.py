@@ -1,8 +1,10 @@
 """Finds what a spec names in the user's own modules."""
 
 import contextlib
+import dis
 import functools
 import importlib
+import importlib.util
 import inspect
 import sys
 import types
@@ -17,6 +19,36 @@ from jqpso._problem.hosting import Host
 
 # The user's modules that specs have imported: the folders that were searched, the file, and its text.
 _loaded: dict[str, tuple[list[Path], Path, bytes]] = {}
+# Libraries of optimisers that are installed under the name by which they are imported.
+_OPTIONAL = (
+    "evosax",
+    "cma",
+    "cmaes",
+    "mealpy",
+    "nevergrad",
+    "nlopt",
+    "pygmo",
+    "pymoo",
+    "pyswarms",
+    "optuna",
+    "minionpy",
+)
+
+
+def missing_package(user: str, package: str) -> ValueError:
+    """Word the complaint about a package that is not installed."""
+    return ValueError(f"{user} needs the package {package}. Install it with: python -m pip install {package}")
+
+
+def check_imports(user: str, function: AnyFunction) -> None:
+    """Refuse a function that imports a missing package when it is called, unless it is prepared for that."""
+    code = getattr(innermost(function), "__code__", None)
+    if code is None or {"ImportError", "ModuleNotFoundError"} & set(code.co_names):
+        return
+    imports = (one.argval.partition(".")[0] for one in dis.get_instructions(code) if one.opname == "IMPORT_NAME")
+    for name in imports:
+        if name in _OPTIONAL and sys.modules.get(name) is None and importlib.util.find_spec(name) is None:
+            raise missing_package(user, name)
 
 
 def imported(key: str, given: str, folders: list[Path]) -> tuple[str, Any]:
@@ -29,6 +61,8 @@ def imported(key: str, given: str, folders: list[Path]) -> tuple[str, Any]:
         looked = (
             f" Looked in {', '.join(map(str, folders))} and on Python's path." if isinstance(error, ImportError) else ""
         )
+        if isinstance(error, ModuleNotFoundError) and (package := str(error.name).partition(".")[0]) in _OPTIONAL:
+            raise missing_package(f"{key} {given!r}", package) from error
         raise ValueError(f"{key} {given!r}: importing {module_name} failed: {error!r}.{looked}") from error
     for name in attribute.split("."):
         if not hasattr(found, name) or not (callable(getattr(found, name)) or "." in attribute or key != "function"):

@@ -4,17 +4,21 @@ import dataclasses
 import inspect
 import re
 from pathlib import Path
+from typing import Any
 
 from jqpso._checks import resolve, spelt
 from jqpso._core.types import AnyFunction
-from jqpso._functions.facts import SUITES
+from jqpso._functions.facts import MEMBERS, SUITES
 from jqpso._functions.standard import FUNCTIONS
 from jqpso._functions.suites import member
+from jqpso._functions.suites.cec2006 import CEC2006
+from jqpso._functions.suites.engineering import ENGINEERING
 from jqpso._functions.suites.member import BOUNDS, Member
 from jqpso._problem.hosting import Host
 from jqpso._sweep.spec.modules import imported, name_of
 
 _MEMBERS = [f"{suite}_f{number}" for suite, numbers in SUITES.items() for number in range(1, max(numbers) + 1)]
+DESIGNS = CEC2006 | ENGINEERING
 
 
 @dataclasses.dataclass
@@ -42,7 +46,7 @@ class Family:
         return self.made[dim, instance]
 
 
-def find(given: object, folders: list[Path]) -> tuple[str, AnyFunction]:
+def find(given: object, folders: list[Path]) -> tuple[str, Any]:
     """Return the name and the function that a spec's `function` stands for."""
     if callable(given):
         for name, function in FUNCTIONS.items():
@@ -51,12 +55,16 @@ def find(given: object, folders: list[Path]) -> tuple[str, AnyFunction]:
         if isinstance(given, Member) and given.moved is None:
             return given.name, Family(given.name)
         return name_of(given), given
+    if (name := spelt(re.sub(r"(?i)(?<=g)(?=\d$)", "0", str(given)), DESIGNS)) in DESIGNS:
+        return name, DESIGNS[name]
     if not isinstance(given, str) or ":" not in given:
         try:
             if (name := spelt(re.sub(r"(?i)(?<=f)0+", "", str(given)), _MEMBERS)) not in _MEMBERS:
-                name = resolve("function", given, [*FUNCTIONS, *SUITES])
+                name = resolve("function", given, [*FUNCTIONS, *MEMBERS, *ENGINEERING])
         except ValueError as error:
-            ranges = ", ".join(f"{suite}_f1 to {suite}_f{max(numbers)}" for suite, numbers in SUITES.items())
+            ranges = ", ".join(
+                f"{names[0]} to {names[-1]}" for suite, names in MEMBERS.items() if suite != "engineering"
+            )
             raise ValueError(
                 f"{error} The suites hold {ranges}. A function of your own is written 'my_module:my_function'."
             ) from None

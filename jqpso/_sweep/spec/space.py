@@ -40,7 +40,9 @@ class Space:
         known = self._maker.known_in(table)
         table = respelt(table, (*known, *TOGETHER, "args"))
         builder = self._maker.builder(table["algorithm"])
-        own = [key for key in table if key == "swarm_size" or (key in known and key not in SETTINGS)]
+        own = [
+            key for key in table if key in ("swarm_size", *builder.options) or (key in known and key not in SETTINGS)
+        ]
         for key in own if not builder.takes_any else ():
             if key not in (usual := ("swarm_size", *builder.options)):
                 raise ValueError(unknown(f"option of {builder.name}", key, usual))
@@ -175,7 +177,7 @@ def _with_its_method(table: Settings) -> Settings:
     methods = methods if isinstance(methods, list | tuple) else [methods]
     table |= respelt(methods[0], ["algorithm"]) if methods and isinstance(methods[0], Mapping) else {}
     if "algorithm" not in table:
-        raise ValueError("The key 'algorithm' is missing.")
+        raise ValueError("The key 'algorithm' is missing." + " A solver cannot be tuned." * ("solver" in table))
     algorithms = table["algorithm"] if isinstance(table["algorithm"], list | tuple) else [table["algorithm"]]
     if len(algorithms) != 1 or len(methods) != 1:
         raise ValueError("Tuning takes one algorithm. Tune each by itself, and then compare them in a sweep.")

@@ -18,9 +18,10 @@ LEDGER = ".jqpso-files"
 EXPORT = "export"
 REPORT = "report.html"
 CANDIDATES = "candidates.csv"
-_FIGURE = r"(convergence|diversity|spread|agreement|critical_difference|(heat_map|ecdf_[a-z]+)_\d+)\.(png|pdf)"
+_FIGURE = r"(convergence|diversity|spread|agreement|critical_difference|(heat_map|ecdf_[a-z]+)_\d+)(_\d+)?\.(png|pdf)"
 _TABLES = (
-    "mean_ranks|the_best_mean_against_the_othe|the_control_against.*|(results|errors|expected_running_times)_on_.*"
+    "methods|problems|seconds_per_run|mean_ranks|the_best_mean_against_the_othe|the_control_against.*|"
+    "(results|errors|expected_running_times)_on_.*"
 )
 _LOG = r"(ioh|coco)/[^/]+/(.*/)?(IOHprofiler|bbobexp)_f\d+[^/]*"
 
@@ -30,7 +31,11 @@ def tables_of(manifest: Manifest) -> list[str]:
     if "tuning" in manifest:
         return [CANDIDATES]
     has_targets = any(cell["runs"] and records_targets(cell["settings"]) for cell in manifest["cells"].values())
-    names = ["summary.csv", "tests.csv"] + ["wins.csv"] * bool(manifest.get("control")) + ["ert.csv"] * has_targets
+    names = (
+        ["summary.csv", "tests.csv", "times.csv"]
+        + ["wins.csv"] * bool(manifest.get("control"))
+        + ["ert.csv"] * has_targets
+    )
     return names + ["comparison.csv", "statistics.csv"] * bool(manifest["study"])
 
 

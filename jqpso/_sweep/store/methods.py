@@ -9,7 +9,11 @@ from jqpso._checks import spelt, unknown
 _Settings = Mapping[str, Any]
 
 # The settings that say what is solved.
-PROBLEM = ("function", "dim", "lower", "upper", "bounds", "init_lower", "init_upper", "shift", "rotation", "instance")
+ARGUMENTS = ("constraints", "integrality", "x0", "init_bounds")  # of `minimize`, which the settings hold as text
+PROBLEM = (
+    *("function", "dim", "lower", "upper", "bounds", "variables", "init_lower", "init_upper"),
+    *("shift", "rotation", "instance", *ARGUMENTS),
+)
 EFFORT = ("swarm_size", "iterations", "max_evaluations")
 _NEITHER = ("label", "capacity", "targets", "optimum")
 
@@ -63,7 +67,7 @@ def method_names(cells: Sequence[_Settings]) -> list[str]:
             values[name][key].add(value)
         if "max_evaluations" in cell:
             seen = sizes[name, problem_of(cell), cell["max_evaluations"], tuple(options.values())]
-            seen.add(cell["swarm_size"])
+            seen.add(cell.get("swarm_size", 0))
             sized |= {name} if len(seen) > 1 else set()
     varying = {
         name: [key for key, seen in own.items() if key and (len(seen) > 1 or any(key not in keys for keys in own[""]))]

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from jqpso._functions.facts import suite_of, usual_optimum
+from jqpso._functions.facts import has_constraints, suite_of, usual_optimum
 
 FORMAT = 1
 MANIFEST = "manifest.json"
@@ -25,6 +25,8 @@ Manifest = dict[str, Any]  # as `docs/sweeps.md` describes it
 Settings = dict[str, Any]  # of a cell, by key
 
 _OPTIONAL: dict[str, pl.DataType] = {
+    "maxcv": pl.Float64(),
+    "run_seconds": pl.Float64(),
     "first_fun": pl.Float64(),
     "hits": pl.List(pl.Int64),
     "hits_fun": pl.List(pl.Float64),
@@ -58,8 +60,8 @@ def records_targets(settings: Settings) -> bool:
 
 def is_result(column: str) -> bool:
     """Whether a name is taken by a column of the runs or of their summary."""
-    taken = "cell|run|fun|nfev|x|first_fun|mean|std|median|best|worst|failed|(error|history|hits)(_.*)?"
-    return re.fullmatch(taken, column) is not None
+    of_runs = "cell|run|fun|nfev|x|maxcv|run_seconds|first_fun|(error|history|hits)(_.*)?"
+    return re.fullmatch(f"{of_runs}|mean|std|median|best|worst|failed|feasible(_mean)?", column) is not None
 
 
 def part_name(content: bytes) -> str:
@@ -125,8 +127,10 @@ def settings_table(cells: Manifest) -> pl.DataFrame:
 
 def _scan(part: Path, columns: tuple[str, ...]) -> pl.LazyFrame:
     rows = pl.scan_parquet(part, glob=False, hive_partitioning=False)
-    if (optional := _OPTIONAL.keys() & columns) and not optional <= set(rows.collect_schema()):
-        rows = rows.with_columns(pl.lit(None, _OPTIONAL[name]).alias(name) for name in optional)
+    if optional := _OPTIONAL.keys() & columns:
+        rows = rows.with_columns(
+            pl.lit(None, _OPTIONAL[name]).alias(name) for name in optional - {*rows.collect_schema()}
+        )
     return rows.select("cell", "run", *columns)
 
 
@@ -156,6 +160,7 @@ class Results:
             for key, cell in current.items()
         }
         self.has_targets = any(map(records_targets, self.settings.values()))
+        self.has_constraints = any(map(has_constraints, self.settings.values()))
         self._wanted = pl.DataFrame({"cell": list(current), "runs": [cell["runs"] for cell in current.values()]})
         self._wanted = self._wanted.with_columns(optimum=pl.Series(list(self.optima.values()), dtype=pl.Float64))
 
@@ -174,16 +179,18 @@ class Results:
     def runs(self, *columns: str, where: pl.Expr | None = None) -> pl.DataFrame:
         """Return `cell`, `run` and some columns of the spec's stored runs, in order.
 
-        With `fun` comes `error`. Columns that a run did not record are null.
+        With `fun` come `error`, and `maxcv` if any problem has constraints. Columns that a run did not record are null.
         """
         if not self._parts:
             raise ValueError(f"{self.folder} holds no finished run yet.")
+        columns += ("maxcv",) * ("fun" in columns and self.has_constraints)
         wanted = self._wanted.with_row_index("position")
         # Part by part, so that memory goes with what is asked for.
         parts = (_scan(part, columns) for part in self._parts)
         rows = pl.concat(part if where is None else part.filter(where) for part in parts).collect()
         rows = rows.join(wanted, on="cell").filter(pl.col("run") < pl.col("runs"))
         rows = rows.with_columns(error=pl.col("fun") - pl.col("optimum")) if "fun" in columns else rows
+        rows = rows.with_columns(pl.col("maxcv").fill_null(0.0)) if "maxcv" in columns else rows
         return rows.unique(["position", "run"]).sort("position", "run").drop("position", "runs", "optimum")
 
     def table(self) -> pl.DataFrame:

@@ -1,4 +1,4 @@
-"""What `minimize` returns."""
+"""The result of some runs: what `minimize` returns, and what the rows of a sweep are made from."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any, TypeAlias
@@ -101,12 +101,10 @@ class Result(Node, Mapping[str, PerRun]):
             )
 
 
-def raw_result(job: Job, progress: Progress) -> Result:
-    """Read a tile's result, with flat points and the batch axis last. NumPy arrays stay NumPy arrays."""
-    objective, state, xp = job.problem.fun, progress.state, array_module(progress)
-    assert isinstance(objective, Merit)
-    x, merit, history = state.best_x, state.best_fun, progress.history.get("fun")
-    status = xp.where(xp.isinf(merit), xp.where(merit > 0, Status.NO_FINITE_VALUE, Status.UNBOUNDED), progress.status)
+def decoded(objective: Merit, found: Result) -> Result:
+    """Turn a swarm's best point and its merits into the point and the values that the objective had."""
+    x, merit, history, xp = found.x, found.fun, found.history, array_module(found)
+    status = xp.where(xp.isinf(merit), xp.where(merit > 0, Status.NO_FINITE_VALUE, Status.UNBOUNDED), found.status)
     maxcv = xp.zeros_like(merit)
     if objective.decodes:
         x, maxcv = map(xp.asarray, _decode(objective.replace(fun=None), x))
@@ -115,7 +113,18 @@ def raw_result(job: Job, progress: Progress) -> Result:
         status = xp.where((merit >= floor) & (maxcv > 0), Status.INFEASIBLE, status)
         merit, history = jax.tree.map(lambda m: xp.where(m >= floor, np.inf, m), (merit, history))
     fun, history = jax.tree.map(lambda m: -m if objective.maximize else m, (merit, history))
-    result = Result(x, fun, state.nfev, progress.nit, status, maxcv, history, progress.history.get("nfev"))
+    return found.replace(x=x, fun=fun, status=status, maxcv=maxcv, history=history)
+
+
+def raw_result(job: Job, progress: Progress) -> Result:
+    """Read a tile's result, with flat points and the batch axis last. NumPy arrays stay NumPy arrays."""
+    objective, state, xp = job.problem.fun, progress.state, array_module(progress)
+    assert isinstance(objective, Merit)
+    curves = map(progress.history.get, ("fun", "nfev"))
+    result = decoded(
+        objective, Result(state.best_x, state.best_fun, state.nfev, progress.nit, progress.status, 0, *curves)
+    )
+    fun, history = result.fun, result.history
     if job.monitor.every is None:
         return result
     # From where a run stopped, its curves stay at its result, which polish may have bettered.

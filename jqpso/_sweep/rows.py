@@ -1,0 +1,74 @@
+"""Turns finished tiles into rows of results, which are held against the user's own functions."""
+
+import collections
+
+import jax
+import numpy as np
+
+from jqpso._engine.devices import precision
+from jqpso._engine.monitor import Status
+from jqpso._engine.tile import Tile
+from jqpso._problem.merit import Merit, infeasible_from
+from jqpso._problem.problem import UserProblem
+from jqpso._runs.result import Result, confirmed, decoded
+from jqpso._sweep.jobs import Jobs
+from jqpso._sweep.store.results import Rows
+from jqpso._sweep.tiles import TilePlan
+
+Columns = dict[str, np.ndarray]  # `[run, ...]`
+
+
+def columns_of(jobs: Jobs, plan: TilePlan, tile: Tile) -> Columns:
+    """Read a finished tile. Its points are still the swarm's, and its values merits."""
+    assert tile.progress is not None
+    state, every, (width, _, depth) = tile.progress.state, tile.job.monitor.every, plan.layout
+    tiles, lanes = np.divmod(plan.lanes(jobs.seeds), width)
+
+    def by_run(array: jax.Array) -> np.ndarray:
+        stack = np.asarray(array) if depth > 1 else np.asarray(array)[None]
+        return (stack if width > 1 else stack[..., None])[tiles, ..., lanes]
+
+    columns = {"fun": by_run(state.best_fun), "nfev": by_run(state.nfev), "x": by_run(state.best_x)}
+    if every is not None:  # a run's curves stay at their last values from where it stopped
+        last, iterations = -(-by_run(tile.progress.nit)[:, None] // np.max(every)), np.max(tile.job.start.iterations)
+        samples = np.minimum(np.arange(-(-iterations // np.max(every)) + 1), last)
+    for name, curve in jax.tree.map(by_run, tile.progress.history).items():
+        curve = curve if every is None else np.take_along_axis(curve, samples, 1)
+        columns["history" if name == "fun" else f"history_{name}"] = curve
+    if state.hits is not None:
+        nfev, fun = by_run(state.hits.nfev), by_run(state.hits.fun)
+        columns |= {"first_fun": fun[:, 0], "hits": nfev[:, 1:], "hits_fun": np.where(nfev, fun, np.nan)[:, 1:]}
+    return columns | {"run_seconds": np.full(len(lanes), tile.seconds / len(lanes))}
+
+
+def rows_of(jobs: Jobs, plan: TilePlan, columns: Columns, seconds: float) -> tuple[Rows, np.ndarray]:
+    """Return the rows in the user's terms, and `[run]` which of them match the traces that were searched."""
+    owners, sound = collections.defaultdict(list), np.ones(len(plan.runs), bool)
+    for owner, (cell, _) in enumerate(plan.shares):
+        owners[jobs.problem(cell)].append(owner)
+    for problem, shares in owners.items():
+        if problem.functions or problem.is_decoded:
+            own, budget = np.isin(plan.owners, shares), plan.shares[shares[0]][0].settings.get("max_evaluations")
+            with jobs.user_code, precision(jobs.header.dtype):
+                result = _results(problem, columns["x"][own], columns["fun"][own])
+                result = confirmed(result, problem, budget) if problem.has_constraints or not plan.on_host else result
+            sound[own] = result.status != Status.UNCONFIRMED
+            columns["x"][own], columns["fun"][own] = problem.layout.to_numbers(result.x), result.fun
+            if problem.has_constraints:  # such a problem has tiles of its own
+                floor = infeasible_from(result.fun.dtype)
+                merits = columns.keys() & {"history", "first_fun"}
+                columns |= {name: np.where(columns[name] >= floor, np.inf, columns[name]) for name in merits}
+                columns["maxcv"] = result.maxcv
+    cells = [cell.id for cell, runs in plan.shares for _ in range(len(runs))]
+    return Rows(cells, {"run": plan.runs} | columns, seconds), sound
+
+
+def _results(problem: UserProblem, x: np.ndarray, merits: np.ndarray) -> Result:
+    """Decode one run at a time, so that a run's bits do not depend on how many others there are."""
+    merit, zeros = problem.core().fun, np.zeros(len(x), int)
+    assert isinstance(merit, Merit)
+    result = Result(x, merits, zeros, zeros, zeros, zeros, None, None)
+    if not merit.decodes:
+        return result
+    runs = (decoded(merit, jax.tree.map(lambda field, i=i: field[i], result)) for i in range(len(x)))
+    return jax.tree.map(lambda *fields: np.stack(fields), *runs)
