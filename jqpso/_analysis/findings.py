@@ -53,7 +53,7 @@ class Findings:
     @functools.cached_property
     def feasible_shares(self) -> dict[str, float]:
         """Each method's share of feasible runs, over the problems that have constraints."""
-        counts = collections.defaultdict(list)
+        counts: dict[str, list[tuple[int, int]]] = collections.defaultdict(list)
         for entry in (entry for comparison in self.comparisons for entry in comparison.entries):
             counts[entry.method] += [] if entry.feasible_runs is None else [(entry.feasible_runs, len(entry.runs))]
         return {method: sum(n for n, _ in own) / sum(n for _, n in own) for method, own in counts.items() if own}

@@ -24,7 +24,7 @@ def _by_method(findings: Findings) -> dict[str, _Runs]:
 
 def _by_dim(own: _Runs, key: str) -> str:
     """Write a setting once, or for each dimension if it varies with that."""
-    values = collections.defaultdict(dict[str, None])
+    values: dict[str, dict[str, None]] = collections.defaultdict(dict)
     for _, entry in own:
         values[show(entry.row.get(key))][str(entry.row["dim"])] = None
     dims = [dim for own_dims in values.values() for dim in own_dims]
@@ -75,8 +75,8 @@ def problems_table(findings: Findings) -> Table:
         if suite and suite[0] in ("bbob", "cec2017", "cec2022"):
             instances = f", instances {_whole_numbers(entry.row['instances'])}" * (suite[0] == "bbob")
             details += f"{instances}; shifted and rotated as the suite defines"
-        key = (suite[0] if suite else row["function"], str(row["dim"]), str(len(entry.runs)), details)
-        rows[key] += [row["function"]] * (row["function"] not in rows[key])
+        key = (str(suite[0] if suite else row["function"]), str(row["dim"]), str(len(entry.runs)), details)
+        rows[key] += [str(row["function"])] * (row["function"] not in rows[key])
     fields = [list(map(Field, (", ".join(names), *key[1:]))) for key, names in rows.items()]
     return Table("Problems", ["function", "dim", "runs", "settings"], fields).cut("summary.csv")
 
