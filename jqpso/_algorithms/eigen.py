@@ -141,6 +141,15 @@ class Recombination(Trial):
         ).with_global_best(points, values)
 
 
+def probed(x: Array, box: Box, count: int, random: Random) -> Array:
+    """Return `[count, dim]` copies of a point with one coordinate moved, by between half the box and 1e-8 of it."""
+    chosen = jnp.arange(len(x)) == random.integers(len(x), count, 1)
+    draws = random.coordinates(count, 1)
+    step = jnp.where(draws.negative, -0.5, 0.5).astype(x.dtype) * _SHORTEST_PROBE ** (draws.phi**3)
+    chosen, step = materialise((chosen, step))
+    return x + jnp.where(chosen, step * box.width, 0)
+
+
 class CoordinateProbes(Trial):
     """Try the best point so far with one coordinate moved, by anything from half the box to 1e-8 of it.
 
@@ -158,11 +167,7 @@ class CoordinateProbes(Trial):
 
     def propose(self, state: State, box: Box, random: Random) -> Proposal:
         best = state.with_best(state.global_best, state.global_best_fun).best_x
-        chosen = jnp.arange(state.dim) == random.integers(state.dim, self.probes, 1)
-        draws = random.coordinates(self.probes, 1)
-        step = jnp.where(draws.negative, -0.5, 0.5).astype(best.dtype) * _SHORTEST_PROBE ** (draws.phi**3)
-        chosen, step = materialise((chosen, step))
-        return Proposal(best + jnp.where(chosen, step * box.width, 0))
+        return Proposal(probed(best, box, self.probes, random))
 
     def accept(self, state: State, points: Array, values: Array) -> State:
         return state.with_best(*lowest(points, values))

@@ -67,6 +67,30 @@ class Proposal(NamedTuple):
     wanted: Array = True  # type: ignore[assignment]
 
 
+class Evaluated(NamedTuple):
+    """What a `Search` is told of its points.
+
+    Attributes:
+        proposed: `[k, dim]`
+        points: The same as the objective got them: with integers rounded, and moved onto equality constraints.
+        values: `[k]` Infinite for a point that was not evaluated.
+        wanted: `[k]`
+        constraints: `[k, output]` Their values before that move, or None if there are none.
+        was_due: Whether this run took part in the round.
+    """
+
+    proposed: Array
+    points: Array
+    values: Array
+    wanted: Array
+    constraints: Array | None
+    was_due: Array
+
+    def rows(self, first: int, count: int) -> "Evaluated":
+        """Return what it says of some of the points."""
+        return Evaluated(*(a if a is None else a[first : first + count] for a in self[:-1]), self.was_due)  # type: ignore[arg-type, call-arg]
+
+
 class Sizing(NamedTuple):
     """How a part sizes the swarm.
 
@@ -171,8 +195,7 @@ class Trial(Part):
 class Search(Part):
     """A part that searches by itself beside the swarm, in up to `rounds` rounds at the end of an iteration.
 
-    It sees the run's best point, and its points compete for that. `init` gets the start range for its box, and
-    the memory outlives the swarm's restarts.
+    `init` gets a `Region` in the place of the box, and the memory outlives the swarm's restarts.
     """
 
     rounds: ClassVar[int] = 1
@@ -182,13 +205,13 @@ class Search(Part):
         return jnp.ones(state.best_fun.shape, bool)
 
     def propose(self, memory: PyTree, state: State, region: Region, random: Random) -> Proposal:
-        """Return `k` points, of which one at least is wanted. The loop clips them to the box."""
+        """Return `k` points. The loop clips them to the box."""
         raise NotImplementedError
 
     def accept(
-        self, memory: PyTree, state: State, values: Array, region: Region, random: Random
-    ) -> tuple[PyTree, PyTree]:
-        """Take in the values `[k]`, and return the memory and a report for any `Convergence` part.
+        self, memory: PyTree, state: State, told: Evaluated, region: Region, random: Random
+    ) -> tuple[State, PyTree, PyTree]:
+        """Return the state with any new best point, the memory, and a report for any `Convergence` part.
 
         The other arguments, and the draws, are those that `propose` had.
         """
@@ -198,7 +221,7 @@ class Search(Part):
 class Convergence(Part):
     """A part that watches a run, and says when it has converged. Each `after` method returns its memory."""
 
-    def after_round(self, memory: PyTree, report: PyTree, was_due: Array) -> PyTree:
+    def after_round(self, memory: PyTree, report: PyTree) -> PyTree:
         """Take in what a `Search` has reported."""
         return memory
 
@@ -302,12 +325,17 @@ class Algorithm(Node):
         """Whether its particles have a velocity."""
         return next((part for part in self.parts if isinstance(part, Move)), self.move).has_velocity
 
+    @property
+    def moves(self) -> bool:
+        """Whether it has a stage in which the swarm moves. If not, a `Search` does all its work."""
+        return type(self.move) is not Rule or self.has(Move)
+
     def has(self, kind: type[Part]) -> bool:
         """Whether any of its parts is of a kind."""
         return any(isinstance(part, kind) for part in self.parts)
 
     def sizing(self, dim: int = 1) -> Sizing:
-        """How the swarm is sized: as the first part with a say has it. Without `dim`, `growth` alone holds."""
+        """How the swarm is sized: as the first part with a say has it. `usual` and `growth` may depend on `dim`."""
         return next(filter(None, (part.sizing(dim) for part in self.parts)), Sizing(DEFAULT_SWARM_SIZE))
 
     @property
@@ -315,9 +343,9 @@ class Algorithm(Node):
         """Whether its parts vary the evaluations of an iteration, so that only a budget measures a run."""
         return self.sizing().fewest is not None
 
-    def capacity(self, swarm_size: int) -> int:
+    def capacity(self, swarm_size: int, dim: int) -> int:
         """How many particles a swarm can grow to."""
-        return swarm_size * self.sizing().growth * (1 if self.restart is None else self.restart.growth)
+        return swarm_size * self.sizing(dim).growth * (1 if self.restart is None else self.restart.growth)
 
     def block_size(self, swarm_size: int) -> int:
         """How many particles move before the global best is refreshed."""

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jqpso._checks import count
-from jqpso._core.algorithm import Algorithm
+from jqpso._core.algorithm import Algorithm, Search
 from jqpso._core.loop import Start, first_memories, first_state, next_state, stages_of, unfinished
 from jqpso._core.memory import shaped_like
 from jqpso._core.node import is_traced
@@ -52,6 +52,8 @@ def step(algorithm: Algorithm, problem: Problem, state: State) -> State:
             f"The state's points have shape {state.best_x.shape}, but the problem has {problem.box.dim} "
             "variables. For a batch of states, use jax.vmap."
         )
+    if algorithm.has(Search) and any(isinstance(memory, dict) for memory in state.memory[:1]):
+        state = _with_new_searches(algorithm, problem, state)
     structure = (len(state.memory), state.velocity is not None, state.restart is not None)
     if structure != (len(algorithm.parts), algorithm.has_velocity, algorithm.restart is not None):
         raise ValueError("The state was made by an algorithm with other parts than this one.")
@@ -108,12 +110,20 @@ def _start(
         x0 = jnp.atleast_2d(jnp.asarray(x0))
         if x0.shape[1:] != (problem.box.dim,) or len(x0) > swarm_size:
             raise ValueError(f"x0 must be 1 to {swarm_size} points of {problem.box.dim} variables, not {x0.shape}.")
-    return Start.of(algorithm, key_of(key), swarm_size, iterations, budget, x0)
+    return Start.of(algorithm, key_of(key), swarm_size, problem.box.dim, iterations, budget, x0)
 
 
 @jit
 def _init(algorithm: Algorithm, problem: Problem, start: Start) -> State:
     return first_state(stages_of(algorithm, problem, start.capacity, (), problem.box.lower.dtype), problem, start)
+
+
+@jit
+def _with_new_searches(algorithm: Algorithm, problem: Problem, state: State) -> State:
+    """Carry on from a state of the default of jqpso 0.1, with today's searches from its best point."""
+    stages = stages_of(algorithm, problem, len(state.position), (), state.best_x.dtype)
+    state = state.replace(restart=algorithm.restart and state.restart)
+    return state.replace(memory=first_memories(stages, state))
 
 
 @jit

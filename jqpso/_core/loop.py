@@ -12,7 +12,7 @@ from jqpso._core.hits import Hits
 from jqpso._core.node import Node, static
 from jqpso._core.numerics.arrays import materialise, numbered
 from jqpso._core.numerics.random import Random
-from jqpso._core.problem import Problem
+from jqpso._core.problem import Problem, Screened
 from jqpso._core.stages import MOVE, START, Cursor, Stages, part_stages
 from jqpso._core.state import State
 from jqpso._core.types import ArrayLike, DType, Numeric, PyTree
@@ -50,12 +50,13 @@ class Start(Node):
         algorithm: Algorithm,
         key: ArrayLike,
         swarm_size: int,
+        dim: int,
         iterations: Numeric,
         budget: Numeric | None,
         x0: ArrayLike | None,
     ) -> "Start":
         """Plan a swarm of `swarm_size`, with room for what restarts will add."""
-        capacity = algorithm.capacity(swarm_size)
+        capacity = algorithm.capacity(swarm_size, dim)
         size = swarm_size if capacity > swarm_size or algorithm.is_uneven else None
         return cls(key, iterations, budget, x0, size, capacity)
 
@@ -72,8 +73,8 @@ def stages_of(algorithm: Algorithm, problem: Problem, capacity: int, batch: tupl
         leaf = jnp.asarray(leaf, dtype)
         return leaf.reshape(leaf.shape + (1,) * (1 + len(batch) - leaf.ndim))
 
-    box, init_box, integers = jax.tree.map(bound, (problem.box, problem.init_box, problem.fun.rounded()))
-    return Stages(jax.tree.map(number, algorithm), box, init_box, integers, capacity)
+    region = jax.tree.map(bound, (problem.box, problem.init_box, problem.fun.rounded(), problem.fun.limits()))
+    return Stages(jax.tree.map(number, algorithm), *region, capacity=capacity)  # type: ignore[misc]
 
 
 def scatter(stages: Stages, start: Start) -> State:
@@ -123,7 +124,7 @@ def _with_x0(stages: Stages, start: Start, position: Array) -> Array:
 
 def _initialized(stages: Stages, state: State) -> Array:
     """Return the points of the `Initializer` parts, followed by those of the particles that are not in use yet."""
-    size = stages.capacity // stages.algorithm.capacity(1)
+    size = stages.capacity // stages.algorithm.capacity(1, state.dim)
     points, random = state.position[:size], functools.partial(stages.random, cursor=Cursor(state))
     for stage in part_stages(stages.algorithm, Initializer):
         points = stages.call(stage, "initialize", state, points, stages.init_box, random(stage))
@@ -148,15 +149,18 @@ def first_state(stages: Stages, problem: Problem, start: Start) -> State:
 class Schedule:
     """How an iteration's loops are laid out. A subclass may do that in its own way, if it takes the same steps."""
 
-    def accept(self, stages: Stages, stage: int, cursor: Cursor, proposal: Proposal, values: Array) -> Cursor:
+    def accept(
+        self, stages: Stages, stage: int, cursor: Cursor, proposal: Proposal, screened: Screened, values: Array
+    ) -> Cursor:
         """Take in a stage's values."""
-        return stages.accept(stage, cursor, proposal, values)
+        return stages.accept(stage, cursor, proposal, screened, values)
 
     def stage(self, stages: Stages, problem: Problem, stage: int, cursor: Cursor) -> Cursor:
         """Propose a stage's points, evaluate them, and take their values in."""
         cursor, proposal = stages.propose(stage, cursor)
-        values = problem.fun.values(proposal.points, problem.args, stages.random(stage, cursor, noise=True))
-        return self.accept(stages, stage, cursor, proposal, values)
+        screened = problem.fun.screen(proposal.points)
+        values = problem.fun.values_at(screened, problem.args, stages.random(stage, cursor, noise=True))
+        return self.accept(stages, stage, cursor, proposal, screened, values)
 
     def blocks(self, stages: Stages, move_block: MoveBlock, cursor: Cursor) -> Cursor:
         """Move one block after another."""
@@ -177,7 +181,8 @@ class Schedule:
 
         cursor = stages.begin(state)
         is_one_block = stages.block_size == len(state.position)
-        cursor = move_block(stages, cursor) if is_one_block else self.blocks(stages, move_block, cursor)
+        if stages.algorithm.moves:
+            cursor = move_block(stages, cursor) if is_one_block else self.blocks(stages, move_block, cursor)
         for stage in part_stages(stages.algorithm, Trial):
             cursor = self.stage(stages, problem, stage, cursor)
         for stage in part_stages(stages.algorithm, Search):

@@ -2,6 +2,7 @@
 
 import inspect
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,26 @@ from jax import Array
 from jqpso._core.box import Box
 from jqpso._core.node import Node, is_traced, static
 from jqpso._core.numerics.random import Random
-from jqpso._core.types import AnyFunction, ArrayLike, PyTree
+from jqpso._core.types import AnyFunction, ArrayLike, DType, PyTree
+
+
+def infeasible_from(dtype: DType) -> float:
+    """Return the merit from which a point is infeasible. Feasible values are capped just below it."""
+    return 1e200 if dtype == jnp.float64 else 1e22
+
+
+class Screened(NamedTuple):
+    """What is known of some points before the objective is called.
+
+    Attributes:
+        points: `[n, dim, *batch]` As the objective gets them.
+        violation: `[n, *batch]` Zero for a feasible point; None without constraints.
+        constraints: `[n, output, *batch]` Their values before the points were moved onto the equalities, or None.
+    """
+
+    points: Array
+    violation: Array | None = None
+    constraints: Array | None = None
 
 
 class Objective(Node):
@@ -21,16 +41,33 @@ class Objective(Node):
         """Map `points [n, dim, *batch]` to values `[n, *batch]`."""
         raise NotImplementedError
 
-    def screen(self, points: Array) -> tuple[Array, Array | None]:
-        """Return the points that Python should evaluate in place of `points`, and their violations or None."""
-        return points, None
+    def screen(self, points: Array) -> Screened:
+        """Round and project some points, and hold them against the constraints."""
+        return Screened(points)
+
+    def values_at(self, screened: Screened, args: tuple[PyTree, ...], random: Random | None) -> Array:
+        """Return the `values` of points that have been screened."""
+        return self.values(screened.points, args, random)
 
     def merit(self, values: Array, violation: Array | None) -> Array:
         """Turn Python's values at the screened points into what `values` would have returned."""
         return values
 
+    def without_values(self) -> "Objective":
+        """Return what is left for the loop to do when Python gives the values."""
+        return self
+
+    @property
+    def hosted_outputs(self) -> int:
+        """How many of the `limits` are of constraints that Python evaluates. They come last."""
+        return 0
+
     def rounded(self) -> ArrayLike | None:
         """Return `[dim]` which variables it rounds to integers, or None."""
+        return None
+
+    def limits(self) -> tuple[ArrayLike, ArrayLike] | None:
+        """Return `[output]` the lower and the upper limits of its constraints, or None."""
         return None
 
 

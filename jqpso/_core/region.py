@@ -14,15 +14,17 @@ class Region(Node):
         box: The bounds.
         start: The range in which swarms start. A variable whose start range is one point has all of `box` here.
         integers: `[dim]` 1 for a variable that is rounded to integers and 0 for another, or None if none is.
+        limits: `[output]` twice: the lower and upper limits of the constraints, or None if there are none.
     """
 
     box: Box
     start: Box
     integers: Array | None = None
+    limits: tuple[Array, Array] | None = None
 
     @classmethod
-    def of(cls, box: Box, init_box: Box, integers: Array | None) -> "Region":
+    def of(cls, box: Box, init_box: Box, integers: Array | None, limits: tuple[Array, Array] | None) -> "Region":
         """Make it of a problem's two boxes."""
         is_wide = init_box.width > 0
         lower, upper = jnp.where(is_wide, init_box.lower, box.lower), jnp.where(is_wide, init_box.upper, box.upper)
-        return cls(box, box.replace(lower=lower, upper=upper), integers)
+        return cls(box, box.replace(lower=lower, upper=upper), integers, limits)

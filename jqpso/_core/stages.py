@@ -23,6 +23,7 @@ from jqpso._core.algorithm import (
     Attractor,
     Changes,
     Convergence,
+    Evaluated,
     Follow,
     Guide,
     Jump,
@@ -38,6 +39,7 @@ from jqpso._core.calling import call
 from jqpso._core.node import Node, static
 from jqpso._core.numerics.arrays import either, lowest, materialise, numbered, take
 from jqpso._core.numerics.random import Random
+from jqpso._core.problem import Screened
 from jqpso._core.region import Region
 from jqpso._core.state import Block, State
 from jqpso._core.types import Numeric, PyTree
@@ -54,6 +56,13 @@ def part_stages(algorithm: Algorithm, kind: type | UnionType) -> list[int]:
     return [FIRST_PART + i for i, part in enumerate(algorithm.parts) if isinstance(part, kind)]
 
 
+def has_converged(algorithm: Algorithm, state: State) -> Array:
+    """`[*batch]` Whether a `Convergence` part says so. NumPy arrays stay NumPy arrays."""
+    parts = ((part, memory) for part, memory in zip(algorithm.parts, state.memory, strict=True))
+    verdicts = (part.has_converged(memory, state) for part, memory in parts if isinstance(part, Convergence))
+    return functools.reduce(operator.or_, verdicts, state.nfev < 0)
+
+
 class Cursor(Node):
     """A state in mid-iteration."""
 
@@ -67,7 +76,7 @@ class Stages(Node):
     """An algorithm at work in a box. In a tile, all arrays have the swarms on a last axis, which is `*batch` here.
 
     Attributes:
-        integers: `[dim, *batch]` 1 for a variable that is rounded to integers and 0 for another, or None if none is.
+        integers, limits: See `Region`.
         capacity: The particles that there is room for.
     """
 
@@ -75,12 +84,13 @@ class Stages(Node):
     box: Box
     init_box: Box
     integers: Array | None
+    limits: tuple[Array, Array] | None
     capacity: int = static()
 
     @property
     def region(self) -> Region:
         """The box with the start range."""
-        return Region.of(self.box, self.init_box, self.integers)
+        return Region.of(self.box, self.init_box, self.integers, self.limits)
 
     @property
     def block_size(self) -> int:
@@ -116,13 +126,8 @@ class Stages(Node):
         """Return the memory with which a part starts."""
         if type(part := self._part(stage)).init is Part.init:
             return None
-        box = self.region.start if isinstance(part, Search) else self.box
+        box = self.region if isinstance(part, Search) else self.box
         return self.call(stage, "init", state.replace(memory=()), state, box)
-
-    def has_converged(self, state: State) -> Array:
-        """`[*batch]` Whether a `Convergence` part says so."""
-        stages = part_stages(self.algorithm, Convergence)
-        return functools.reduce(operator.or_, (self._part(s).has_converged(_memory(state, s), state) for s in stages))
 
     def begin(self, state: State) -> Cursor:
         """Start an iteration: work out the guide."""
@@ -175,7 +180,7 @@ class Stages(Node):
             wanted &= jnp.cumsum(wanted, 0, state.nfev.dtype) <= (state.max_evaluations - state.nfev)[None]
         return cursor, Proposal(points, wanted)
 
-    def accept(self, stage: int, cursor: Cursor, proposal: Proposal, values: Array) -> Cursor:
+    def accept(self, stage: int, cursor: Cursor, proposal: Proposal, screened: Screened, values: Array) -> Cursor:
         """Take in the values `[n, *batch]` of a stage's points."""
         points, wanted = proposal
         values = materialise(jnp.where(wanted & ~jnp.isnan(values), values, jnp.inf))
@@ -185,8 +190,10 @@ class Stages(Node):
         if stage == START:
             return Cursor(self._started(state, points, values))
         if stage in part_stages(self.algorithm, Search):
-            searched = self._searched(stage, cursor, values, wanted.any(0))
-            state = state.replace(memory=searched.memory).with_best(*lowest(points, values))
+            told = Evaluated(points, screened.points, values, wanted, screened.constraints, self.is_due(stage, cursor))
+            args = (_memory(state, stage), state, told, self.region, self.random(stage, cursor))
+            state, memory, report = self.call(stage, "accept", state, *args)
+            state = self._watched(_with_memory(state, stage, memory), "after_round", report)
             return cursor.replace(state=state, index=cursor.index + 1)
         if block is None:
             state = self._watched(state, "after_trial", state, points, values, self.region)
@@ -228,11 +235,6 @@ class Stages(Node):
         if any(part.reads_position_fun for part in self.algorithm.parts):
             state = state.replace(position_fun=values)
         return state.replace(memory=tuple(self.first_memory(s, state) for s in part_stages(self.algorithm, Part)))
-
-    def _searched(self, stage: int, cursor: Cursor, values: Array, was_due: Array) -> State:
-        state, old, random = cursor.state, _memory(cursor.state, stage), self.random(stage, cursor)
-        new, report = self.call(stage, "accept", state, old, state, values, self.region, random)
-        return self._watched(_with_memory(state, stage, either(was_due, new, old)), "after_round", report, was_due)
 
     def _watched(self, state: State, method: str, *args: PyTree) -> State:
         """Show the `Convergence` parts what has happened."""

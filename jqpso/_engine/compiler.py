@@ -7,15 +7,17 @@ import itertools
 import threading
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from concurrent.futures import Future
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from jqpso._checks import cores
 from jqpso._core.types import Device, DType, PyTree
 from jqpso._engine import cache
 from jqpso._engine.devices import precision
-from jqpso._identity import Fingerprint, holds_users_code, package_state, refresh_copies
+from jqpso._identity import Fingerprint, holds_users_code, own_code_digest, package_state, refresh_copies
 from jqpso._jax import executables
 from jqpso._jax.xla import Calls, compiler_options, load_lapack, wanted_options
 from jqpso._threads import in_background, result_of
@@ -107,6 +109,7 @@ class Compiler:
         static: tuple[Hashable, ...] = (),
         otherwise: Sequence[tuple[Hashable, ...]] = (),
         quick: bool = True,
+        is_closed: bool = False,
     ) -> Executable:
         """Return `kernel(*static, ...)` for arguments like `args`, whose leaves are arrays or shapes.
 
@@ -115,6 +118,8 @@ class Compiler:
         Args:
             otherwise: What to try for `static`, in turn, if XLA refuses the program.
             quick: Whether a short compilation matters more than the last of the speed.
+            is_closed: Whether the kernel imports nothing when it is traced, and uses no library but JAX and NumPy. If
+                its arguments hold no code but jqpso's either, a later process finds it on disk without tracing it.
         """
         leaves, structure = jax.tree.flatten(args)
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
@@ -125,16 +130,20 @@ class Compiler:
                 del self._executables[next(iter(self._executables))]
         if future is mine:
             try:
-                future.set_result(self._find(request, otherwise))
+                future.set_result(self._find(request, otherwise, is_closed))
             except BaseException as error:
                 future.set_exception(error)
                 with self._lock:
                     self._executables.pop(request, None)
         return result_of(future)
 
-    def _find(self, request: "_Request", otherwise: Sequence[tuple[Hashable, ...]]) -> Executable:
+    def _find(self, request: "_Request", otherwise: Sequence[tuple[Hashable, ...]], is_closed: bool) -> Executable:
         shortcut = (self._token, self._settings, request)
         if (executable := _by_request.get(shortcut)) is not None and not _has_failed(executable.loaded):
+            return executable
+        link = _link(request) if is_closed else None
+        if link is not None and (executable := _linked(link, request)) is not None:
+            _by_request.put(shortcut, executable)
             return executable
         is_ours = not self._patches and not holds_users_code((request.kernel, request.static, request.structure))
         refresh_copies(None if is_ours else (request.structure, self._patches))
@@ -156,7 +165,29 @@ class Compiler:
         executable = Executable(out_info, jax.tree.structure(out_info), loaded)
         if is_ours:
             _by_request.put(shortcut, executable)
+        if link is not None and (entry := _entry(request, fingerprint)) is not None:
+            cache.store(link, (entry.name, executable.outputs, [(a.shape, a.dtype) for a in jax.tree.leaves(out_info)]))
         return executable
+
+
+def _link(request: "_Request") -> Path | None:
+    """Return the file that names a request's entry in the cache, if the request tells all that it is traced from."""
+    digest = own_code_digest((request.kernel, request.static, request.structure, request.shapes))
+    key = repr((digest, wanted_options(request.device.platform, request.quick), np.__version__))
+    return None if digest is None else cache.entry("link", key, request.device)
+
+
+def _linked(link: Path, request: "_Request") -> Executable | None:
+    with contextlib.suppress(Exception):
+        name, outputs, shapes = cache.load(link)
+        (loaded := Future[_Loaded]()).set_result(_restored(cache.load(link.with_name(name)), request.device))
+        return Executable(outputs.unflatten(jax.ShapeDtypeStruct(*shape) for shape in shapes), outputs, loaded)
+    return None
+
+
+def _entry(request: "_Request", fingerprint: Fingerprint) -> Path | None:
+    program = repr((fingerprint.digest, wanted_options(request.device.platform, request.quick)))
+    return None if fingerprint.objects else cache.entry(request.kernel.__name__, program, request.device)
 
 
 def _fulfil(future: Future[_Loaded], start: Callable[[], Future[_Loaded]]) -> None:
@@ -208,8 +239,7 @@ class _Request(NamedTuple):
 def _load_or_compile(
     request: _Request, traced: jax.stages.Traced, fingerprint: Fingerprint, otherwise: Sequence[tuple[Hashable, ...]]
 ) -> Future[_Loaded]:
-    program = repr((fingerprint.digest, wanted_options(request.device.platform, request.quick)))
-    entry = None if fingerprint.objects else cache.entry(request.kernel.__name__, program, request.device)
+    entry = _entry(request, fingerprint)
     if entry is not None and (stored := cache.load(entry)) is not None:
         with contextlib.suppress(Exception):
             (restored := Future[_Loaded]()).set_result(_restored(stored, request.device))

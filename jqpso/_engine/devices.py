@@ -58,7 +58,7 @@ def slots(devices: list[Device]) -> list[Device]:
 
 def swarm_bytes(algorithm: Algorithm, swarm_size: int, dim: int, dtype: DType, rotated: bool = False) -> int:
     """Estimate one run's working memory without the objective's, and refuse a swarm past the limit."""
-    capacity = algorithm.capacity(swarm_size)
+    capacity = algorithm.capacity(swarm_size, dim)
     # Two copies of the state, and the intermediate arrays of a block.
     needed = np.dtype(dtype).itemsize * (dim + 2) * (6 * capacity + 12 * algorithm.block_size(capacity))
     needed += np.dtype(dtype).itemsize * dim**2 * (3 * rotated + algorithm.sizing(dim).matrices)

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Generator
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,48 +11,99 @@ from jax import Array
 
 from jqpso._core.algorithm import Follow, Search, Trial
 from jqpso._core.loop import scatter
+from jqpso._core.problem import Screened
 from jqpso._core.stages import MOVE, START, Cursor, part_stages
 from jqpso._core.state import State
 from jqpso._core.types import Device, PyTree
 from jqpso._engine.compiler import Compiler, Executable
 from jqpso._engine.devices import precision
-from jqpso._engine.job import Job
-from jqpso._engine.monitor import Progress
+from jqpso._engine.job import MOST, Job
+from jqpso._engine.monitor import Progress, Status
 from jqpso._engine.packing import Packed, pack
-from jqpso._engine.tile import Tile
+from jqpso._engine.tile import STRETCH_SECONDS, Tile
 
-# Yields points `[n, dim]` with the lane of each, is sent their values `[n]`, and returns the new progress.
-Exchange = Generator[tuple[np.ndarray, np.ndarray], np.ndarray | None, Progress]
+
+class Question(NamedTuple):
+    """The points that a stage wants.
+
+    Attributes:
+        points: `[n, dim]`
+        lanes: `[n]` The run of each.
+        feasible: `[n]` Whether it meets the constraints that the loop evaluates. Only then is its value needed.
+        left: `[lane]` The evaluations that each run may still spend.
+    """
+
+    points: np.ndarray
+    lanes: np.ndarray
+    feasible: np.ndarray
+    left: np.ndarray
+
+    def answered(self, values: np.ndarray) -> "Answer":
+        """Return the answer that gives the values of the feasible points, at one evaluation each."""
+        everywhere = np.full(len(self.points), np.nan)
+        everywhere[self.feasible] = values
+        return Answer(everywhere, self.feasible)
+
+
+class Answer(NamedTuple):
+    """What Python has found out about the points of a question.
+
+    Attributes:
+        values: `[n]` NaN where there is none.
+        costs: `[n]` The evaluations that each counts as.
+        screened: If Python evaluates constraints: the points as it has moved them, their whole violations, and the
+            outputs of its own constraints.
+    """
+
+    values: np.ndarray
+    costs: np.ndarray
+    screened: Screened | None = None
+
+
+# An iteration. It returns the new progress, and whether any run goes on.
+Exchange = Generator[Question, Answer | None, tuple[Packed, bool]]
 
 
 def _ask(stage: int, job: Job, progress: Progress | None, cursor: Cursor) -> tuple[Packed, Array]:
-    """Return what the answer will need, and the question `[n, dim + 1, *batch]`: each point, and a flag.
+    """Return what the answer will need, and the question `[n + 1, dim + 1, *batch]`: each point, and a flag.
 
-    The flag is 1 if the point's value is needed, -1 if it is infeasible, and 0 if it is not wanted.
+    The flag is 1 if the point's value is needed, -1 if it is infeasible, and 0 if it is not wanted. The last row holds
+    the evaluations that are left, and for its flag whether the stage is due.
     """
     cursor, proposal = job.stages.propose(stage, cursor)
-    points, violation = job.problem.fun.screen(proposal.points)
-    flag = proposal.wanted * (1 if violation is None else jnp.where(violation == 0, 1, -1))
-    question = jnp.concatenate([points, flag[:, None].astype(points.dtype)], 1)
+    screened, state = job.problem.fun.screen(proposal.points), cursor.state
+    flag = proposal.wanted * (1 if screened.violation is None else jnp.where(screened.violation == 0, 1, -1))
+    left = jnp.full_like(state.nfev, MOST) if state.max_evaluations is None else state.max_evaluations - state.nfev
+    is_due = job.stages.is_due(stage, cursor) if stage in part_stages(job.algorithm, Search) else left >= 0
+    rows = jnp.concatenate([screened.points, jnp.broadcast_to(left.astype(job.dtype), (1, *state.best_x.shape))])
+    flags = jnp.concatenate([flag.astype(job.dtype), is_due[None].astype(job.dtype)])
     seen = None if progress is None else progress.replace(state=None)
-    return pack((seen, cursor, proposal, violation)), question
+    kept = (None if screened.points is proposal.points else screened.points, *screened[1:])
+    return pack((seen, cursor, proposal, kept)), jnp.concatenate([rows, flags[:, None]], 1)
 
 
-def _open(stage: int, packed_job: Packed, progress: Progress | None) -> PyTree:
+def _open(stage: int, packed_job: Packed, packed_progress: Packed | None) -> PyTree:
     """Start an iteration, and ask its first question."""
-    job = packed_job.unpack()
+    job, progress = packed_job.unpack(), None if packed_progress is None else packed_progress.unpack()
     cursor = Cursor(scatter(job.stages, job.start)) if progress is None else job.stages.begin(progress.state)
     return _ask(stage, job, progress, cursor), job.stages.blocks(cursor.state)
 
 
-def _answer(stage: int, following: int | None, packed_job: Packed, asked: Packed, values: Array) -> PyTree:
-    """Take in a stage's values. Then ask the following stage's question, or end the iteration."""
-    job, (progress, cursor, proposal, violation) = packed_job.unpack(), asked.unpack()
-    cursor = job.stages.accept(stage, cursor, proposal, job.problem.fun.merit(values, violation))
-    if violation is not None:  # the objective is not called at infeasible points
-        skipped = (proposal.wanted & (violation != 0)).sum(0, cursor.state.nfev.dtype)
-        cursor = cursor.replace(state=cursor.state.replace(nfev=cursor.state.nfev - skipped))
-    return _go_on(stage, following, job, progress, cursor)
+def _answer(stage: int, following: int | None, packed_job: Packed, asked: Packed, answer: Array) -> PyTree:
+    """Take in a stage's `Answer`, as the columns of one array. Then ask the following stage, or end the iteration."""
+    job, (progress, cursor, proposal, (points, *rest)) = packed_job.unpack(), asked.unpack()
+    screened = Screened(proposal.points if points is None else points, *rest)
+    if answer.shape[1] > 2:
+        points, outputs = jnp.split(answer[:, 3:], [cursor.state.dim], 1)
+        outputs = outputs if screened.constraints is None else jnp.concatenate([screened.constraints, outputs], 1)
+        # The search gets the moved points for its own, since they could not be moved again without more calls.
+        has_moved = (proposal.wanted & (points != screened.points).any(1))[:, None]
+        proposal = proposal._replace(points=jnp.where(has_moved, points, proposal.points))
+        screened = Screened(points, answer[:, 2], outputs)
+    nfev = cursor.state.nfev + answer[:, 1].sum(0).astype(cursor.state.nfev.dtype)
+    values = job.problem.fun.merit(answer[:, 0], screened.violation)
+    cursor = job.stages.accept(stage, cursor, proposal, screened, values)
+    return _go_on(stage, following, job, progress, cursor.replace(state=cursor.state.replace(nfev=nfev)))
 
 
 def _pass(stage: int, following: int | None, packed_job: Packed, asked: Packed) -> PyTree:
@@ -66,83 +118,102 @@ def _go_on(stage: int, following: int | None, job: Job, progress: Progress | Non
     if following is not None:
         return _ask(following, job, progress, cursor)
     if progress is None:
-        return job.monitor.first(cursor.state, stages)
-    return job.monitor.observe(progress, stages.finish(cursor), stages)
+        progress = job.monitor.first(cursor.state, stages)
+    else:
+        progress = job.monitor.observe(progress, stages.finish(cursor), stages)
+    return pack(progress), (progress.status == Status.RUNNING).any()
+
+
+def unpacked(packed: Packed) -> PyTree:
+    """Return what a kernel has packed, in NumPy arrays."""
+    return jax.device_get(packed).unpack()
 
 
 class HostLoop:
-    """Runs a job's stages one at a time. Use it under the job's `precision`.
+    """Runs a job's stages one at a time, without its objective. Use it under the job's `precision`.
 
     Args:
         used: How many lanes hold runs. Those that pad the tile are not evaluated.
     """
 
     def __init__(self, job: Job, device: Device, compiler: Compiler, used: int) -> None:
+        job = job.replace(problem=job.problem.replace(fun=job.problem.fun.without_values()))
         with precision(job.dtype):
             self._job = jax.device_put(pack(job), device)
-        self._device, self._used, self._quick, self._compiler = device, used, job.is_small, compiler
+        self._device, self._used, self._compiler = device, used, compiler
+        self._quick = job.is_small or (job.algorithm.has(Search) and job.start.key.ndim == 1)
         self.seconds_compiling = 0.0
-        self._batch = job.start.key.shape[1:]
-        self._kernels: dict[tuple[int | None, ...], Executable] = {}
-        self._per_block = [MOVE, *part_stages(job.algorithm, Follow)]
+        self._batch, hosted = job.start.key.shape[1:], job.problem.fun.hosted_outputs
+        self._columns = 2 + (hosted and 1 + job.problem.box.dim + hosted)  # of an answer
+        self._kernels: dict[tuple[object, ...], Executable] = {}
+        self._per_block = [MOVE, *part_stages(job.algorithm, Follow)] if job.algorithm.moves else []
         self._trials, self._searches = (part_stages(job.algorithm, kind) for kind in (Trial, Search))
+        self._first = (self._per_block + self._trials + self._searches)[0]
 
-    def iteration(self, progress: Progress | None) -> Exchange:
+    def iteration(self, progress: Packed | None) -> Exchange:
         """Do the iteration after `progress`, or the first evaluation if there is none."""
-        if progress is not None and (MOVE,) not in self._kernels:
+        if progress is not None and (_open, self._first) not in self._kernels:
             self._compile_ahead(progress)
-        outcome, blocks = self._call(_open, (START if progress is None else MOVE,), progress)
+        outcome, blocks = self._call(_open, (START if progress is None else self._first,), progress)
         stages = [START] if progress is None else self._per_block * int(blocks) + self._trials + self._searches
         for stage, following in zip(stages, [*stages[1:], None], strict=True):
-            while stage in self._searches and (question := self._read(outcome))[:, -1, : self._used].any():
+            while stage in self._searches and (question := self._read(outcome))[-1, -1, : self._used].any():
                 outcome = yield from self._exchange(stage, stage, question)
             if stage in self._searches:
                 outcome = self._call(_pass, (stage, following), self._asked)
             else:
                 outcome = yield from self._exchange(stage, following, self._read(outcome))
-        return outcome
+        return outcome[0], bool(np.asarray(outcome[1]))
 
     def _read(self, outcome: PyTree) -> np.ndarray:
-        """Return the question `[n, dim + 1, lane]`, and keep what its answer will need."""
+        """Return the question `[n + 1, dim + 1, lane]`, and keep what its answer will need."""
         self._asked, question = outcome
         return np.asarray(question).reshape(*question.shape[:2], -1)
 
-    def _exchange(self, stage: int, following: int | None, question: np.ndarray) -> Exchange:
-        rows, lanes = (question[:, -1, : self._used] > 0).nonzero()
-        values = np.full(question[:, -1].shape, np.inf, question.dtype)
+    def _exchange(self, stage: int, following: int | None, question: np.ndarray) -> Generator[Question, PyTree, PyTree]:
+        rows, lanes = question[:-1, -1, : self._used].nonzero()
+        columns = np.zeros((len(question) - 1, self._columns, question.shape[2]), question.dtype)
         if len(rows):
-            told = yield question[rows, :-1, lanes], lanes
+            wanted = question[rows, :, lanes]
+            values, costs, screened = yield Question(wanted[:, :-1], lanes, wanted[:, -1] > 0, question[-1, 0])
             with np.errstate(over="ignore"):
-                values[rows, lanes] = told
-        return self._call(_answer, (stage, following), self._asked, values.reshape(-1, *self._batch))
+                columns[rows, 0, lanes], columns[rows, 1, lanes] = values, costs
+                if screened is not None:
+                    found = (screened.violation, screened.points, screened.constraints)
+                    columns[rows, 2:, lanes] = np.column_stack(found)
+                elif self._columns > 2:  # the points stay where they are
+                    columns[rows, 3 : 2 + wanted.shape[1], lanes] = wanted[:, :-1]
+        return self._call(_answer, (stage, following), self._asked, columns.reshape(*columns.shape[:2], *self._batch))
 
     def state(self) -> State:
         """Return the state in the middle of an iteration, with the best point that has been told."""
-        cursor = jax.device_get(self._asked).unpack()[1]
+        cursor = unpacked(self._asked)[1]
         state, block = cursor.state, cursor.block
         if block is not None:
             state = state.with_global_best(block.personal_best, block.personal_best_fun)
         return state.with_best(state.global_best, state.global_best_fun)
 
-    def _compile_ahead(self, progress: Progress) -> None:
+    def _compile_ahead(self, progress: Packed) -> None:
         """Trace an iteration's kernels from their shapes alone, so that they compile side by side."""
-        asked, question = self._kernel(_open, (MOVE,), progress).out_info[0]
+        asked, question = self._kernel(_open, (self._first,), progress).out_info[0]
         stages = self._per_block + self._trials + self._searches
         for stage, following in zip(stages, [*stages[1:], None], strict=True):
-            values = np.zeros((question.shape[0], *self._batch), question.dtype)
+            answer = np.zeros((question.shape[0] - 1, self._columns, *self._batch), question.dtype)
             if stage in self._searches:
-                self._kernel(_answer, (stage, stage), asked, values)
+                self._kernel(_answer, (stage, stage), asked, answer)
                 outcome = self._kernel(_pass, (stage, following), asked).out_info
             else:
-                outcome = self._kernel(_answer, (stage, following), asked, values).out_info
+                outcome = self._kernel(_answer, (stage, following), asked, answer).out_info
             asked, question = (asked, question) if following is None else outcome
 
     def _kernel(self, kernel: Callable[..., PyTree], stages: tuple[int | None, ...], *args: PyTree) -> Executable:
-        if stages not in self._kernels:
+        if (key := (kernel, *stages)) not in self._kernels:
             quick, started = self._quick or stages[0] == START, time.perf_counter()
-            self._kernels[stages] = self._compiler(kernel, self._device, self._job, *args, static=stages, quick=quick)
+            self._kernels[key] = self._compiler(
+                kernel, self._device, self._job, *args, static=stages, quick=quick, is_closed=True
+            )
             self.seconds_compiling += time.perf_counter() - started
-        return self._kernels[stages]
+        return self._kernels[key]
 
     def _call(self, kernel: Callable[..., PyTree], stages: tuple[int | None, ...], *args: PyTree) -> PyTree:
         if not (executable := self._kernel(kernel, stages, *args)).loaded.done():
@@ -152,40 +223,62 @@ class HostLoop:
         return executable(self._job, *args)
 
 
-class HostTile(Tile):
-    """A tile whose values come from `evaluate(points [n, dim], lanes [n])`, in Python."""
+class Evaluator:
+    """Answers the questions of a `HostTile`.
 
-    def __init__(
-        self,
-        job: Job,
-        device: Device,
-        compiler: Compiler,
-        used: int,
-        evaluate: Callable[[np.ndarray, np.ndarray], np.ndarray],
-    ) -> None:
+    Attributes:
+        is_cheap: Whether several iterations may pass before anyone looks at the runs.
+    """
+
+    is_cheap = False
+
+    def answer(self, question: Question) -> Answer:
+        """Evaluate some points."""
+        raise NotImplementedError
+
+    def after(self, progress: Progress) -> Progress:
+        """Take note that an iteration, or a stretch of cheap ones, is over. Return the progress to go on from."""
+        return progress
+
+
+class HostTile(Tile):
+    """A tile whose values come through Python."""
+
+    def __init__(self, job: Job, device: Device, compiler: Compiler, used: int, evaluator: Evaluator) -> None:
         super().__init__(job, device, compiler)
-        self._loop, self._evaluate = HostLoop(self.job, device, compiler, used), evaluate
+        self._loop, self._evaluator = HostLoop(self.job, device, compiler, used), evaluator
+        self._last: tuple[Progress, Packed] | None = None
+
+    @property
+    def seconds_compiling(self) -> float:
+        return self._loop.seconds_compiling
 
     def compile(self) -> tuple[Executable, ...]:
         """Nothing to do ahead: the stages are compiled once the objective has given its first values."""
         return ()
 
-    def stretch(self, seconds: float = 0) -> int:
-        """Return one iteration, since nothing is known of how long the objective takes."""
-        return 1
+    def stretch(self, seconds: float = STRETCH_SECONDS) -> int:
+        """Return one iteration, unless evaluations are known to be cheap."""
+        return super().stretch(seconds) if self._evaluator.is_cheap else 1
 
     def _begin(self) -> Progress:
-        return self._iterate(None)
+        return self._iterate(None, 1)
 
     def _advance(self, until: int) -> Progress:
-        return self._iterate(self.progress)
+        packed = self._last[1] if self._last and self._last[0] is self.progress else pack(self.progress)
+        return self._iterate(packed, until - self.iteration)
 
-    def _iterate(self, progress: Progress | None) -> Progress:
-        exchange, values = self._loop.iteration(progress), None
-        while True:
-            try:
-                question = exchange.send(values)
-            except StopIteration as end:
-                self.seconds, self._loop.seconds_compiling = self.seconds - self._loop.seconds_compiling, 0.0
-                return end.value
-            values = self._evaluate(*question)
+    def _iterate(self, packed: Packed | None, iterations: int) -> Progress:
+        compiling, goes_on = self.seconds_compiling, True
+        while goes_on and (iterations := iterations - 1) >= 0:
+            exchange, answer = self._loop.iteration(packed), None
+            while True:
+                try:
+                    question = exchange.send(answer)
+                except StopIteration as end:
+                    packed, goes_on = end.value
+                    break
+                answer = self._evaluator.answer(question)
+        assert packed is not None
+        self.seconds, self._last = self.seconds - (self.seconds_compiling - compiling), (unpacked(packed), packed)
+        return self._evaluator.after(self._last[0])

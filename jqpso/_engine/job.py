@@ -74,8 +74,12 @@ class Job(Node):
         algorithm = jax.tree.map(lambda leaf: np.asarray(leaf, self.dtype), self.algorithm)
         return jax.tree.map(as_array, self.replace(algorithm=algorithm))
 
-    def restored(self, progress: Progress) -> Progress:
-        """Return the progress from a checkpoint, with memories of the types that the algorithm's parts use."""
+    def restored(self, progress: Progress, adapt: Callable[[PyTree, PyTree], PyTree]) -> Progress:
+        """Return the progress from a checkpoint, with memories of the types that the algorithm's parts use.
+
+        Args:
+            adapt: Makes a memory of other shapes fit, given a first one.
+        """
         with precision(self.dtype):
             like = jax.eval_shape(lambda job, state: first_memories(job.stages, state), self, progress.state)
             memory = tuple(map(shaped_like, progress.state.memory, like))
@@ -85,6 +89,10 @@ class Job(Node):
 
         if len(jax.tree.leaves(memory)) == len(jax.tree.leaves(like)):
             memory = jax.tree.map(for_each_run, memory, like)
+            if jax.tree.map(np.shape, memory) != jax.tree.map(np.shape, like):
+                with precision(self.dtype):
+                    first = jax.jit(lambda job, state: first_memories(job.stages, state))(self, progress.state)
+                memory = tuple(map(adapt, memory, jax.device_get(first)))
         return progress.replace(state=progress.state.replace(memory=memory))
 
     @property
@@ -97,7 +105,7 @@ def algorithm_fingerprint(algorithm: Algorithm, dim: int, swarm_size: int, dtype
     """Trace a start and an iteration, which shows all the code and data that an algorithm uses, without its numbers."""
 
     def iteration(algorithm: Algorithm, box: Box, key: Array, effort: Array) -> PyTree:
-        problem, start = Problem(sphere, box), Start.of(algorithm, key, swarm_size, effort, effort, None)
+        problem, start = Problem(sphere, box), Start.of(algorithm, key, swarm_size, dim, effort, effort, None)
         stages = stages_of(algorithm, problem, start.capacity, (), dtype)
         return next_state(stages, problem, first_state(stages, problem, start))
 

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jqpso._core.loop import unfinished
 from jqpso._core.node import Node, static
 from jqpso._core.numerics.arrays import numbered
-from jqpso._core.stages import Stages
+from jqpso._core.stages import Stages, has_converged
 from jqpso._core.state import State, diversity
 from jqpso._core.types import Numeric
 
@@ -29,6 +29,7 @@ class Status(enum.IntEnum):
     UNCONFIRMED = 10
     INTERRUPTED = 11
     AGREED = 12
+    EXHAUSTED = 13
 
 
 class Progress(Node):
@@ -89,7 +90,9 @@ class Monitor(Node):
             spent = jnp.where(state.nfev >= state.max_evaluations, Status.EVALUATIONS, spent)
         status = jnp.where(unfinished(state), Status.RUNNING, spent)
         if self.until_converged is not None:
-            status = jnp.where(stages.has_converged(state) & (self.until_converged > 0), Status.AGREED, status)
+            status = jnp.where(
+                has_converged(stages.algorithm, state) & (self.until_converged > 0), Status.AGREED, status
+            )
         if record is not None and self.stall is not None:
             record = (state.best_fun, jnp.where(state.best_fun < record[0], state.iteration, record[1]))
             status = jnp.where(state.iteration - record[1] >= self.stall, Status.STALL, status)

@@ -8,9 +8,11 @@ import jax
 from jqpso._core.node import Node, array_module, static
 from jqpso._core.types import ArrayLike, PyTree
 
+_LARGE = 2**13  # elements of a leaf that keeps an array to itself, since a copy of it costs more than that
+
 
 class Packed(Node):
-    """The leaves of a tree end to end. `places` gives each one's dtype, offset and shape."""
+    """The leaves of a tree end to end. `places` gives each one's buffer, offset and shape."""
 
     buffers: dict[str, ArrayLike]
     structure: PyTree = static()
@@ -27,8 +29,9 @@ def pack(tree: PyTree) -> Packed:
     xp = array_module(tree)
     leaves, structure = jax.tree.flatten(tree)
     flat: dict[str, list[ArrayLike]] = collections.defaultdict(list)
-    places = []
+    places: list[tuple[str, int, tuple[int, ...]]] = []
     for leaf in map(xp.asarray, leaves):
-        places.append((leaf.dtype.name, sum(piece.size for piece in flat[leaf.dtype.name]), leaf.shape))
-        flat[leaf.dtype.name].append(leaf.ravel())
+        name = leaf.dtype.name if leaf.size < _LARGE else f"leaf {len(places)}"
+        places.append((name, sum(piece.size for piece in flat[name]), leaf.shape))
+        flat[name].append(leaf.ravel())
     return Packed({dtype: xp.concatenate(pieces) for dtype, pieces in flat.items()}, structure, tuple(places))

@@ -12,7 +12,7 @@ from jax.extend import core
 from jqpso._core.algorithm import Attractor, Jump, Move, Proposal
 from jqpso._core.loop import MoveBlock, Schedule, Step
 from jqpso._core.numerics.arrays import FEWEST_MATERIALISED, either, numbered
-from jqpso._core.problem import Problem
+from jqpso._core.problem import Problem, Screened
 from jqpso._core.stages import MOVE, ROWS, Cursor, Stages, part_stages
 from jqpso._core.state import State
 from jqpso._core.types import Device, Numeric, PyTree
@@ -166,7 +166,9 @@ class _Wide(_Tile):
     def _run(self, fun: Callable[[PyTree], PyTree], tree: PyTree, key: Array, *counters: Numeric) -> PyTree:
         return super()._run(fun, tree, key, *counters) if self.repeats > 1 else fun(tree)
 
-    def accept(self, stages: Stages, stage: int, cursor: Cursor, proposal: Proposal, values: Array) -> Cursor:
+    def accept(
+        self, stages: Stages, stage: int, cursor: Cursor, proposal: Proposal, screened: Screened, values: Array
+    ) -> Cursor:
         """Have a block's positions and the global best written once. XLA would compute them again in later blocks."""
         if stage == MOVE and isinstance(stages, _OwnRows) and cursor.block is not None:
             x, best = lasting_barrier((proposal.points, cursor.state.global_best))
@@ -174,7 +176,7 @@ class _Wide(_Tile):
                 block=cursor.block.replace(position=x), state=cursor.state.replace(global_best=best)
             )
             proposal = proposal._replace(points=x)
-        return stages.accept(stage, cursor, proposal, values)
+        return stages.accept(stage, cursor, proposal, screened, values)
 
     def blocks(self, stages: Stages, move_block: MoveBlock, cursor: Cursor) -> Cursor:
         """Move a few blocks in each trip. Each sees its own rows alone, and one launch writes all their rows back."""

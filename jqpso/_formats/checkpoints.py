@@ -11,11 +11,12 @@ from jqpso._core.restart import RestartMemory
 from jqpso._core.types import PyTree
 
 # The names of the classes and the order of their fields go into it, as they were then.
-_STORED_AS = {"Merit": "Task", "XNES": "Cloud", "MultistartBFGS": "Descents", "STEP": "CoordinateLines"}
+_STORED_AS = {"Merit": "Task"}
 _LEFT_OUT = {
     ("Traced", "constants"),
     ("TracedObjective", "per_lane"),
     ("Start", "spent"),
+    ("Merit", "hosted"),
     ("Monitor", "until_converged"),
 }
 

@@ -7,7 +7,7 @@
 
 from jqpso._identity.copies import refresh_copies
 from jqpso._identity.jit import jit
-from jqpso._identity.package import holds_users_code, package_digest, package_state
+from jqpso._identity.package import holds_users_code, own_code_digest, package_digest, package_state
 from jqpso._identity.programs import Fingerprint
 from jqpso._identity.records import Identity, Verdict, is_whole, program_record, tracer_versions
 from jqpso._identity.sources import Sources, digest_of
@@ -21,6 +21,7 @@ __all__ = [
     "holds_users_code",
     "is_whole",
     "jit",
+    "own_code_digest",
     "package_digest",
     "package_state",
     "program_record",

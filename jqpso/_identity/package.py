@@ -1,5 +1,6 @@
 """Notices a change to jqpso's own code in a running process, such as a monkeypatch or a reloaded module."""
 
+import contextlib
 import functools
 import itertools
 import operator
@@ -17,7 +18,8 @@ from jqpso._identity.programs import traced_digest
 from jqpso._identity.sources import digest_of
 from jqpso._origins import origin, origin_of_class, origin_of_module
 
-_WATCHED = tuple(f"jqpso.{name}" for name in ("_core", "_algorithms", "_functions", "_problem", "_engine", "_solve"))
+_OURS = ("_jax", "_checks", "_core", "_algorithms", "_functions", "_problem", "_engine", "_solve")
+_WATCHED = tuple(f"jqpso.{name}" for name in _OURS)
 _OF_JAX = ("jax.numpy", "jax.numpy.linalg", "jax.lax", "jax.lax.linalg")  # what kernels call
 _CODE, _VALUES = operator.attrgetter("__code__"), operator.methodcaller("values")
 _lock = threading.Lock()
@@ -97,6 +99,10 @@ class _Watch:
     def __init__(self) -> None:
         self._snapshot, self._token, self._imported = _Snapshot([]), object(), 0
 
+    @property
+    def names(self) -> list[str]:
+        return self._snapshot.names
+
     def look(self) -> tuple[object, list[object]]:
         has_changed = not self._snapshot.is_current()
         if has_changed or self._snapshot.patches:
@@ -122,7 +128,7 @@ def package_state() -> tuple[object, list[object]]:
 
 
 def package_digest(*packages: str) -> str:
-    """Sum up the code and the constants of some of jqpso's packages, as far as they are imported.
+    """Sum up the code and the constants of some packages as they are in memory, as far as they are imported.
 
     It starts with the version of Python, and can be compared only under the same one.
     """
@@ -130,13 +136,50 @@ def package_digest(*packages: str) -> str:
     def spelt(value: Any) -> str:
         if isinstance(inner := _unwrapped(value), types.FunctionType) and not _is_users(value):
             return sha(bytecode_digest(inner.__code__), digest_of((inner.__defaults__, inner.__kwdefaults__)))
-        is_data = isinstance(value, int | float | str | tuple | list | np.ndarray) or _is_users(value)
-        return digest_of(value) if is_data else ""
+        if isinstance(value, int | float | str | tuple | list | np.ndarray) or _is_users(value):
+            return digest_of(value)
+        return " ".join(map(_name_of, value.__mro__ if isinstance(value, type) else [value]))
 
     modules = [module for name, module in sorted(sys.modules.items()) if name.startswith(packages)]
     namespaces = (namespace for module in modules for _, namespace in _namespaces(module))
     members = [(str(key), spelt(value)) for namespace in namespaces for key, value in _members(namespace).items()]
     return f"{sys.implementation.cache_tag} {sha(members)}"
+
+
+def _name_of(value: Any) -> str:
+    named = value if isinstance(value, type | types.ModuleType) or callable(value) else type(value)
+    return f"{getattr(named, '__module__', '')}.{getattr(named, '__name__', type(named).__name__)}"
+
+
+def own_code_digest(structure: Any) -> str | None:
+    """Sum up all that a kernel is traced from, in any process, if its `structure` names nothing but jqpso's own code.
+
+    That is the structure, the code and constants that jqpso has in memory, and what the libraries that it calls have
+    under each of their names. It is None if anything else might have a say.
+    """
+
+    def spelt(node: Any) -> object:
+        if isinstance(node, jax.tree_util.PyTreeDef):
+            node = (node.node_data(), node.children())
+        if isinstance(node, tuple | list):
+            return tuple(map(spelt, node))
+        if node is None or type(node) in (bool, int, float, str) or isinstance(node, np.dtype):
+            return repr(node)
+        if isinstance(node, type | types.FunctionType) and not holds_users_code(node):
+            return _name_of(node)
+        raise LookupError
+
+    with contextlib.suppress(LookupError):
+        token, patches = package_state()
+        return None if patches else sha(spelt(structure), _digest_of_all(token, len(_watch.names)))
+    return None
+
+
+@functools.lru_cache(1)
+def _digest_of_all(token: object, modules: int) -> str:
+    libraries = (sys.modules[name] for name in (*_OF_JAX, "jax", "numpy", "math"))
+    names = [(key, _name_of(value)) for library in libraries for key, value in vars(library).items() if callable(value)]
+    return sha(package_digest(*_WATCHED), names)
 
 
 def holds_users_code(structure: Any) -> bool:

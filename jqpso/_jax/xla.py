@@ -11,11 +11,11 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 _Options = dict[str, Any]
 
+# Never add `xla_cpu_copy_insertion_use_region_analysis`: with it, loops such as diffrax's give wrong values.
 _CPU_OPTIONS: _Options = {
     "xla_cpu_prefer_vector_width": 512,
     # The reduction library takes an element-wise producer along, and is twice as slow with one.
     "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_cpu_copy_insertion_use_region_analysis": True,  # saves a copy of the swarm in each iteration
     # The first pass splits small loops over threads, where each core has a tile of its own to run. The
     # second removes the barriers of `materialise` before they have had their effect.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",

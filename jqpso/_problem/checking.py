@@ -48,7 +48,7 @@ class _Agreement(enum.IntEnum):
 @jit
 def _claim(merit: Merit, points: Array) -> tuple[Array, Array, list[Array]]:
     def at(x: Array) -> tuple[Array, Array, list[Array]]:
-        decoded, violation = merit.screen(x[None])
+        decoded, violation, _ = merit.screen(x[None])
         outputs = [] if merit.constraints is None else merit.constraints.outputs(decoded[0])
         values = [] if merit.fun is None else [merit.fun.values(decoded, (), None)]
         return decoded[0], jax.numpy.array(True) if violation is None else violation[0] == 0, outputs + values

@@ -70,13 +70,14 @@ class UserConstraint:
 
     Attributes:
         function: The user's own, or None for a linear constraint.
+        is_host: Whether it is marked with `host`.
     """
 
     def __init__(self, number: int, given: object, layout: Layout, box: Box, errors: list[BaseException]) -> None:
         self._number, self._box, self._errors = number, box, errors
         self._called_back: Traced | None = None
         fun, args, *self._bounds = _read(given, layout)
-        dtype, self.function = box.lower.dtype, None
+        dtype, self.function, self.is_host = box.lower.dtype, None, isinstance(fun, Host)
         if fun in (_linear, _identity):
             self._own = trace(fun, args, layout.as_vector(), dtype).traced
             return
@@ -108,9 +109,9 @@ class UserConstraint:
             self._called_back = call_back(self.function, self._box, self._errors)
         return self.function.traced or self._called_back  # type: ignore[return-value]
 
-    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the lower and upper bound of each output."""
-        size = sum(leaf.size for leaf in jax.tree.leaves(self.traced.program.outputs))
+    def bounds(self, size: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Return the lower and upper bound of each output, of which there are `size`, or as many as it traces."""
+        size = sum(leaf.size for leaf in jax.tree.leaves(self.traced.program.outputs)) if size is None else size
         try:
             lower, upper = (np.broadcast_to(np.ravel(b), size).astype(self._box.lower.dtype) for b in self._bounds)
         except ValueError:

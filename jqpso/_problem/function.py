@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jqpso._problem.tracing import watch
 from jqpso._problem.tracing.program import Traced
 from jqpso._problem.tracing.trace import Trace, Traces, Untraceable, trace, with_data
 from jqpso._problem.trees import leaves_of
+from jqpso._problem.values import Reader
 from jqpso._problem.variables.layout import Layout
 
 _ARRAYS = (np.ndarray, np.generic, jax.Array)
@@ -44,7 +45,7 @@ class UserFunction:
         args: tuple[PyTree, ...],
         layout: Layout,
         dtype: DType,
-        read: Callable[[object], float | np.ndarray],
+        read: Reader,
         traces: Traces | None = None,
     ) -> None:
         self.name, self.host = name, fun if isinstance(fun, Host) else host(fun)
@@ -115,18 +116,24 @@ class UserFunction:
         """Return a point of the swarm on the user's scales."""
         return x if self._layout.scales is None else np.asarray(self._layout.scales.outward(x))
 
-    def evaluate(self, points: np.ndarray, map_: Mapper, values: list[float]) -> None:
-        """Add an objective's values at `points [n, dim]` to a list, as its workers return them."""
+    def evaluate(self, points: np.ndarray, map_: Mapper, values: list[Any]) -> None:
+        """Add its values at `points [n, dim]` to a list, as they come. After an error, some may be None."""
         if self.broken or self.trace:
-            for x in points:
-                values.append(float(self(x)))
+            values += map_(self, list(points))
             return
         self.calls += len(points)
         try:
-            self.host.evaluate(map_, points, self._layout, self._args, values)
+            values += self.host.evaluate(map_, points, self._layout, self._args, self._read)
         except Exception as error:
             advised(error)
             raise
+
+    def outputs(self, points: np.ndarray, map_: Mapper) -> np.ndarray:
+        """Return a constraint's values `[n, output]`."""
+        self.evaluate(points, map_, values := list[np.ndarray]())
+        if len(sizes := {len(row) for row in values}) > 1:
+            raise ValueError(f"{self.name.capitalize()} must always return as many values, not {sorted(sizes)}.")
+        return np.stack(values)
 
     def _call(self, x: np.ndarray, with_numpy: bool) -> float | np.ndarray:
         if with_numpy:

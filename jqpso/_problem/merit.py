@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,18 +10,13 @@ import numpy as np
 from jax import Array, lax
 
 from jqpso._core.box import Box
-from jqpso._core.node import Node, static
+from jqpso._core.node import Node, array_module, static
 from jqpso._core.numerics.random import Random
-from jqpso._core.problem import Objective, map_points
+from jqpso._core.problem import Objective, Screened, infeasible_from, map_points
 from jqpso._core.types import ArrayLike, DType, PyTree
 
 _NEWTON_STEPS = 20
 _Newton = tuple[Array, Array, Array, Array]  # the point, its residual, each variable's scale, and the steps done
-
-
-def infeasible_from(dtype: DType) -> float:
-    """Return the merit from which a point is infeasible. Feasible values are capped just below it."""
-    return 1e200 if dtype == jnp.float64 else 1e22
 
 
 class Constraints(Node):
@@ -40,41 +36,44 @@ class Constraints(Node):
         flat = [[jnp.ravel(leaf).astype(x.dtype) for leaf in jax.tree.leaves(fun(x))] for fun in self.funs]
         return [jnp.concatenate(leaves) for leaves in flat]
 
-    def _outputs(self, x: Array) -> Array:
+    def values(self, x: Array) -> Array:
+        """Return all outputs end to end."""
         return jnp.concatenate(self.outputs(x))
 
-    def _tolerance(self, dtype: DType) -> Array:
-        """How far each output may be from an equality's value. Inequalities are exact."""
-        return jnp.where(self.lower == self.upper, self._precision(dtype), 0)
-
-    def _precision(self, dtype: DType) -> Array:
-        return ((1e-10 if dtype == jnp.float64 else 1e-5) * jnp.maximum(1, jnp.abs(self.lower))).astype(dtype)
+    def precision(self, dtype: DType) -> Any:
+        """Return how far each output may be from its value, if it is an equality's."""
+        size = array_module(self.lower).maximum(1, abs(self.lower))
+        return ((1e-10 if dtype == jnp.float64 else 1e-5) * size).astype(dtype)
 
     def excess(self, x: Array) -> Array:
         """Return how far each output is outside its bounds. NaN is infinitely far."""
-        outputs = self._outputs(x)
-        excess = jnp.where(
-            outputs < self.lower, self.lower - outputs, jnp.where(outputs > self.upper, outputs - self.upper, 0)
-        )
-        return jnp.where(jnp.isnan(outputs), jnp.inf, excess)
+        return self.excess_of(self.values(x))
 
-    def violation(self, x: Array) -> Array:
-        """Return the sum of the excesses, which is zero for a feasible point."""
-        excess = self.excess(x)
-        return jnp.where(excess > self._tolerance(x.dtype), excess, 0).sum()
+    def excess_of(self, outputs: Any) -> Any:
+        """Return the `excess`, given the outputs."""
+        xp = array_module(outputs, self.lower)
+        below, above = outputs < self.lower, outputs > self.upper
+        excess = xp.where(below, self.lower - outputs, xp.where(above, outputs - self.upper, 0))
+        return xp.where(xp.isnan(outputs), np.inf, excess)
+
+    def violation(self, outputs: Any) -> Any:
+        """Return the sum of the excesses of `outputs [..., output]`, which is zero for a feasible point."""
+        excess, xp = self.excess_of(outputs), array_module(outputs, self.lower)
+        tolerance = xp.where(self.lower == self.upper, self.precision(outputs.dtype), 0)  # inequalities are exact
+        return xp.where(excess > tolerance, excess, 0).sum(-1)
 
     def project(self, x: Array, box: Box, integer: ArrayLike | None) -> Array:
         """Move a point onto the equalities by Gauss-Newton steps, which no random search would ever hit."""
         if not self.equalities:
             return x
         rows = np.array(self.equalities)
-        tolerance, finfo = self._precision(x.dtype)[rows], jnp.finfo(x.dtype)
+        tolerance, finfo = self.precision(x.dtype)[rows], jnp.finfo(x.dtype)
         lower, upper = jnp.asarray(self.lower)[rows], jnp.asarray(self.upper)[rows]
         margin = jnp.where(lower < upper, 2 * tolerance, 0)  # a band's edges are exact, so it aims just inside them
         dot = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
         def residual(x: Array) -> Array:
-            outputs = self._outputs(x)[rows]
+            outputs = self.values(x)[rows]
             return outputs - lax.stop_gradient(jnp.clip(outputs, lower + margin, upper - margin))
 
         def step(carry: _Newton) -> _Newton:
@@ -104,6 +103,7 @@ class Merit(Objective):
         fun: The objective, or None if Python evaluates it.
         box: The user's bounds. The swarm's are half a unit wider in the integer variables.
         integer: `[dim]` Which variables are integers, or None.
+        hosted: The limits of further constraints, which Python evaluates between the loop's steps; or None.
     """
 
     fun: Objective | None
@@ -111,27 +111,51 @@ class Merit(Objective):
     integer: ArrayLike | None = None
     constraints: Constraints | None = None
     maximize: bool = static(default=False)
+    hosted: tuple[ArrayLike, ArrayLike] | None = None
 
     @property
     def decodes(self) -> bool:
         """Whether the objective may see other points than the swarm does."""
         return self.integer is not None or self.constraints is not None
 
+    @property
+    def hosted_outputs(self) -> int:
+        return 0 if self.hosted is None else len(self.hosted[0])
+
+    def without_values(self) -> "Merit":
+        return self.replace(fun=None)
+
     def rounded(self) -> ArrayLike | None:
         return self.integer
+
+    def limits(self) -> tuple[ArrayLike, ArrayLike] | None:
+        own = None if self.constraints is None else (self.constraints.lower, self.constraints.upper)
+        return (
+            jax.tree.map(lambda *sides: jnp.concatenate(sides), own, self.hosted)
+            if own and self.hosted
+            else own or self.hosted
+        )
+
+    def _whole(self, x: Array) -> Array:
+        assert self.box is not None
+        return x if self.integer is None else jnp.where(self.integer, self.box.clip(jnp.round(x)) + 0.0, x)
 
     def decode(self, x: Array) -> Array:
         """Round one point's integer variables, and project it onto the equality constraints."""
         assert self.box is not None
-        if self.integer is not None:
-            x = jnp.where(self.integer, self.box.clip(jnp.round(x)) + 0.0, x)
+        x = self._whole(x)
         return x if self.constraints is None else self.constraints.project(x, self.box, self.integer)
 
-    def screen(self, points: Array) -> tuple[Array, Array | None]:
-        """Return `points [n, dim, *batch]` decoded, and their violations if there are constraints."""
-        if self.decodes:
-            points = map_points(self.decode, points)
-        return points, None if self.constraints is None else map_points(self.constraints.violation, points)
+    def screen(self, points: Array) -> Screened:
+        def one(proposed: Array) -> Screened:
+            x, constraints = self.decode(proposed), self.constraints
+            if constraints is None:
+                return Screened(x)
+            outputs = constraints.values(x)
+            before = constraints.values(self._whole(proposed)) if constraints.equalities else outputs
+            return Screened(x, constraints.violation(outputs), before)
+
+        return map_points(one, points) if self.decodes else Screened(points)
 
     def merit(self, values: Array, violation: Array | None) -> Array:
         """Combine the objective's values and the violations."""
@@ -144,6 +168,8 @@ class Merit(Objective):
         return jnp.where(violation == 0, capped, scaled)
 
     def values(self, points: Array, args: tuple[PyTree, ...], random: Random | None) -> Array:
+        return self.values_at(self.screen(points), args, random)
+
+    def values_at(self, screened: Screened, args: tuple[PyTree, ...], random: Random | None) -> Array:
         assert self.fun is not None
-        points, violation = self.screen(points)
-        return self.merit(self.fun.values(points, args, random), violation)
+        return self.merit(self.fun.values(screened.points, args, random), screened.violation)

@@ -1,21 +1,26 @@
 """A problem as its user states it, and the core `Problem` that it makes."""
 
+import jax
 import numpy as np
 
 from jqpso._checks import flag
-from jqpso._core.problem import Objective, Problem, check_output
+from jqpso._core.problem import Objective, Problem, Screened, check_output
 from jqpso._core.types import AnyFunction, Bounds, DType, PyTree
 from jqpso._functions.function import Moved
+from jqpso._identity import jit
 from jqpso._jax.jaxprs import under_transformation
 from jqpso._problem.checking import Check, Subject
 from jqpso._problem.constraints import ConstraintsLike, UserConstraint, joined
 from jqpso._problem.function import UserFunction
+from jqpso._problem.host_constraints import HostConstraints
 from jqpso._problem.hosting import Mapper
 from jqpso._problem.merit import Constraints, Merit
 from jqpso._problem.tracing.program import TracedObjective
 from jqpso._problem.tracing.trace import Traces, Untraceable
 from jqpso._problem.values import one_value
 from jqpso._problem.variables.reading import read_variables
+
+_ROWS = 32  # points that are screened in one call
 
 
 class UserProblem:
@@ -24,10 +29,13 @@ class UserProblem:
     Args:
         fun: The objective, or None if the user evaluates the points.
         moved: How a sweep shifts and rotates the objective, if it does.
-        traces: For a sweep, the traces of `fun` so far. The other arguments are those of `minimize`.
+        traces: For a sweep, the traces of `fun` so far.
+        counts_constraints: Whether to evaluate `host` constraints between the loop's steps, where their calls can be
+            counted. If not, the loop calls back. The other arguments are those of `minimize`.
 
     Attributes:
         objective: The user's own objective; None for a built-in one, which needs no check.
+        hosted: The constraints whose calls are counted, or None.
         x0: `[n, dim]`, or None.
     """
 
@@ -45,6 +53,7 @@ class UserProblem:
         maximize: bool = False,
         moved: Moved | None = None,
         traces: Traces | None = None,
+        counts_constraints: bool = False,
     ) -> None:
         self._variables = variables = read_variables(bounds, init_bounds, x0, integrality, dtype)
         layout, self.maximize = variables.layout, flag("maximize", maximize)
@@ -57,9 +66,7 @@ class UserProblem:
         self._built_in_constraints = constraints if isinstance(constraints, Constraints) else None
         constraints = None if self._built_in_constraints else constraints
         given = constraints if isinstance(constraints, list | tuple) else [] if constraints is None else [constraints]
-        self._constraints = [
-            UserConstraint(i, one, layout, variables.usual, self._errors) for i, one in enumerate(given)
-        ]
+        self._given = [UserConstraint(i, one, layout, variables.usual, self._errors) for i, one in enumerate(given)]
         self._built_in = fun if isinstance(fun, Objective) and layout.is_plain and not args else None
         self.objective = None
         if callable(fun) and self._built_in is None:
@@ -72,6 +79,15 @@ class UserProblem:
                     self.objective.fallback_reason or "JAX cannot trace a jqpso.host objective, or a Choice of objects"
                 )
                 raise self.objective.broken or Untraceable(f"Inside jit or vmap, {name} must be traced: {reason}.")
+
+        hosted = [constraint for constraint in self._given if constraint.is_host and counts_constraints]
+        self._constraints, self.hosted = [own for own in self._given if own not in hosted], None
+        if hosted:
+            probe = self.probe if self.x0 is None else np.asarray(self.x0[0])
+            probe = probe if variables.rounded is None else np.where(variables.rounded, np.rint(probe), probe)
+            self.hosted = HostConstraints(
+                hosted, self.box, layout.integer, np.clip(probe, self.box.lower, self.box.upper)
+            )
 
     @property
     def given(self) -> int:
@@ -87,7 +103,7 @@ class UserProblem:
     @property
     def has_constraints(self) -> bool:
         """Whether there are any besides the bounds."""
-        return bool(self._constraints or self._built_in_constraints)
+        return bool(self._given or self._built_in_constraints)
 
     @property
     def is_decoded(self) -> bool:
@@ -114,10 +130,23 @@ class UserProblem:
         if fun is not None and self._moved is not None:
             fun = self._moved.replace(fun=fun)
         constraints = self._built_in_constraints or joined(self._constraints)
-        merit = Merit(fun, None, self._variables.rounded, constraints, self.maximize)
+        hosted = None if self.hosted is None else (self.hosted.limits.lower, self.hosted.limits.upper)
+        merit = Merit(fun, None, self._variables.rounded, constraints, self.maximize, hosted)
         return self._swarms.replace(fun=merit.replace(box=self.box) if merit.decodes else merit)
 
-    def evaluate(self, points: np.ndarray, map_: Mapper = map, values: list[float] | None = None) -> np.ndarray:
+    @property
+    def workers(self) -> int:
+        """How many points its `host` functions can evaluate at once."""
+        return max(self.objective.host.width or 1 if self.objective else 1, self.hosted.workers if self.hosted else 1)
+
+    def screen(self, points: np.ndarray) -> Screened:
+        """Round and project `points [n, dim]`, and hold them against the constraints that are not `hosted`."""
+        if (merit := self.core(on_host=True).fun).constraints is None and merit.rounded() is None:  # type: ignore[attr-defined]
+            return Screened(points)  # type: ignore[arg-type]
+        padded = np.resize(points, (-(-len(points) // _ROWS), _ROWS, points.shape[1]))
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(points)], *(_screen(merit, x) for x in padded))
+
+    def evaluate(self, points: np.ndarray, map_: Mapper = map, values: list[float | None] | None = None) -> np.ndarray:
         """Return the objective's values at `points [n, dim]`, from Python. `values` gets each as it comes."""
         assert self.objective is not None
         self.raise_errors()
@@ -157,7 +186,7 @@ class UserProblem:
     def notice(self) -> str | None:
         """Return the warning about functions that Python has to call or that return True, if nobody has been told."""
         new = [f for f in self.functions if (f.fallback_reason or f.mismatch) and f.name not in self._told]
-        misread = [c.caution for c in self._constraints if c.caution and c.caution not in self._told]
+        misread = [c.caution for c in self._given if c.caution and c.caution not in self._told]
         self._told.update(misread)
         if not new:
             return " ".join(misread) or None
@@ -172,7 +201,7 @@ class UserProblem:
     @property
     def functions(self) -> list[UserFunction]:
         """The objective and the constraints that the user wrote."""
-        return list(filter(None, [self.objective, *(constraint.function for constraint in self._constraints)]))
+        return list(filter(None, [self.objective, *(constraint.function for constraint in self._given)]))
 
     def _placed(self, points: np.ndarray) -> np.ndarray:
         """Return the points at which the user's function is called."""
@@ -188,3 +217,8 @@ class UserProblem:
         merit = self.core(on_host=subjects[-1].place >= 0).fun
         assert isinstance(merit, Merit)
         return Check(merit, subjects, self.box)
+
+
+@jit
+def _screen(objective: Objective, points: jax.Array) -> Screened:
+    return objective.screen(points)

@@ -1,9 +1,12 @@
 """Reads what a user's function returned, as SciPy would: any kind of real number, in any container."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+
+Reader = Callable[[object], float | np.ndarray]  # makes numbers of what a function returned for one point
 
 
 def real_numbers(returned: object) -> np.ndarray:
@@ -52,3 +55,12 @@ def one_each(returned: object, points: int) -> np.ndarray:
             f"Expected one real value for each of {points} points (the rows), but got shape {values.shape}."
         )
     return values.reshape(points)
+
+
+def by_point(returned: object, points: int, read: Reader) -> list[Any]:
+    """Return what `read` would have given for each of so many points, had the function been called on one at a time."""
+    if read is one_value:
+        return one_each(returned, points).tolist()
+    if (values := real_numbers(returned)).shape[:1] != (points,):
+        raise ValueError(f"Expected a row of values for each of {points} points, but got shape {values.shape}.")
+    return list(map(read, values))

@@ -23,5 +23,5 @@ def job_of(
     for name, limit in (("swarm_size", swarm_size), ("max_evaluations", budget)):
         if limit is not None and not is_traced(limit) and limit < problem.given:
             raise ValueError(f"x0 holds {problem.given} points, more than {name} = {limit}.")
-    start = Start.of(algorithm, keys, swarm_size, iterations, budget, problem.x0)
+    start = Start.of(algorithm, keys, swarm_size, problem.box.dim, iterations, budget, problem.x0)
     return Job(algorithm, problem.core(on_host), start, monitor)

@@ -7,12 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jqpso._core.algorithm import Convergence
 from jqpso._core.node import Node, array_module, is_traced
+from jqpso._core.problem import infeasible_from
+from jqpso._core.stages import has_converged
 from jqpso._core.types import PyTree
 from jqpso._engine.job import Job
 from jqpso._engine.monitor import Progress, Status
 from jqpso._identity import jit
-from jqpso._problem.merit import Merit, infeasible_from
+from jqpso._problem.merit import Merit
 from jqpso._problem.problem import UserProblem
 from jqpso._problem.variables.layout import Layout
 
@@ -33,8 +36,9 @@ _MESSAGES = {
     Status.UNCONFIRMED: "At x, a function disagrees with the trace that was searched: wrap it in jqpso.host.",
     Status.INTERRUPTED: "Interrupted: x is the best point so far.",
     Status.AGREED: "Converged: independent starts agree on the best value. To search on, give max_evaluations.",
+    Status.EXHAUSTED: "Converged: every point has been evaluated.",
 }
-_KEYS = ("x", "fun", "success", "status", "message", "nfev", "nit", "maxcv", "history", "history_nfev")
+_KEYS = ("x", "fun", "success", "converged", "status", "message", "nfev", "nit", "maxcv", "history", "history_nfev")
 
 
 class Result(Node, Mapping[str, PerRun]):
@@ -51,6 +55,7 @@ class Result(Node, Mapping[str, PerRun]):
         maxcv: The largest violation of a constraint at `x`.
         history: The best value at iterations 0, `history`, 2 × `history`, ... and at the end; or None.
         history_nfev: The evaluations spent by each of those.
+        agreed: Whether independent starts agree on the best value; None if the algorithm does not look at that.
     """
 
     x: PyTree
@@ -61,14 +66,24 @@ class Result(Node, Mapping[str, PerRun]):
     maxcv: PerRun
     history: PerRun
     history_nfev: PerRun
+    agreed: PerRun = None
 
     @property
     def success(self) -> PerRun:
         """Whether `x` is feasible, `fun` is finite and the function's own, and no callback or Ctrl-C ended the run.
 
-        No stochastic search can tell whether it has found the global optimum.
+        It is true after a budget of any size. `converged` says more.
         """
-        return (self.status < int(Status.CALLBACK)) | (self.status == int(Status.AGREED))
+        return (self.status < int(Status.CALLBACK)) | (self.status >= int(Status.AGREED))
+
+    @property
+    def converged(self) -> PerRun:
+        """Whether the target was met, or independent starts agree on the best value, or every point was tried.
+
+        Agreement is evidence and no proof: no stochastic search can tell whether it has found the global optimum.
+        """
+        is_sure = (self.status == int(Status.TARGET)) | (self.status >= int(Status.AGREED))
+        return is_sure if self.agreed is None else is_sure | (self.agreed & (self.status <= int(Status.CALLBACK)))
 
     @property
     def message(self) -> str | np.ndarray:
@@ -93,11 +108,11 @@ class Result(Node, Mapping[str, PerRun]):
 
     def __repr__(self) -> str:
         is_readable = isinstance(self.status, int | np.ndarray | jax.Array) and not is_traced(self.status)
-        fields = {"message": self.message, "success": self.success} if is_readable else {}
+        fields = {"message": self.message, "success": self.success, "converged": self.converged} if is_readable else {}
         fields |= {name: getattr(self, name) for name in ("fun", "x", "nfev", "nit")}
         with np.printoptions(threshold=12, edgeitems=2):
             return "\n".join(
-                f"{name:>8}: " + str(value).replace("\n", "\n" + " " * 10) for name, value in fields.items()
+                f"{name:>9}: " + str(value).replace("\n", "\n" + " " * 11) for name, value in fields.items()
             )
 
 
@@ -108,8 +123,10 @@ def decoded(objective: Merit, found: Result) -> Result:
     maxcv = xp.zeros_like(merit)
     if objective.decodes:
         x, maxcv = map(xp.asarray, _decode(objective.replace(fun=None), x))
-    if objective.constraints is not None:
+    if objective.constraints is not None or objective.hosted is not None:
         floor = infeasible_from(merit.dtype)
+        if objective.hosted is not None:  # no call is spent on this: a merit holds the sum of the violations
+            maxcv = xp.where((merit >= floor) & (maxcv == 0), merit / floor * np.finfo(merit.dtype).eps, maxcv)
         status = xp.where((merit >= floor) & (maxcv > 0), Status.INFEASIBLE, status)
         merit, history = jax.tree.map(lambda m: xp.where(m >= floor, np.inf, m), (merit, history))
     fun, history = jax.tree.map(lambda m: -m if objective.maximize else m, (merit, history))
@@ -124,6 +141,8 @@ def raw_result(job: Job, progress: Progress) -> Result:
     result = decoded(
         objective, Result(state.best_x, state.best_fun, state.nfev, progress.nit, progress.status, 0, *curves)
     )
+    if job.algorithm.has(Convergence):
+        result = result.replace(agreed=has_converged(job.algorithm, state))
     fun, history = result.fun, result.history
     if job.monitor.every is None:
         return result
@@ -160,6 +179,9 @@ def joined(tiles: list[Result], runs: int, every: int | None) -> Result:
 
 def confirmed(result: Result, problem: UserProblem, budget: int | None) -> Result:
     """Hold a joined result against the user's own functions. A run that they do not confirm has no value."""
+    if problem.hosted is not None:
+        pairs = zip(result.x, result.maxcv, strict=True)
+        result = result.replace(maxcv=np.array([own and problem.hosted.maxcv(x, own) for x, own in pairs]))
     sound = problem.check_results(result.x, result.fun, result.status != Status.INFEASIBLE, budget)
     return result.replace(
         fun=np.where(sound, result.fun, np.nan), status=np.where(sound, result.status, Status.UNCONFIRMED)
@@ -180,6 +202,7 @@ def presented(result: Result, layout: Layout, runs: int | None) -> Result:
     if runs is not None:
         return result.replace(x=layout.unravel(result.x))
     result = jax.tree.map(lambda field: field[0], result)
+    result = result.replace(agreed=None if result.agreed is None else bool(result.agreed))
     return result.replace(
         x=layout.point(result.x), nfev=int(result.nfev), nit=int(result.nit), status=int(result.status)
     )

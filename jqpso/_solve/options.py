@@ -6,15 +6,14 @@ from typing import TypeAlias
 import jax
 import numpy as np
 
-from jqpso._algorithms import eigen_qpso, hybrid_qpso
+from jqpso._algorithms import hybrid_qpso
 from jqpso._algorithms.evosax import evosax_options, from_evosax, is_evosax
-from jqpso._algorithms.hybrid.agreement import with_agreement
-from jqpso._algorithms.hybrid.bfgs import MultistartBFGS
+from jqpso._algorithms.hybrid.portfolio import Portfolio, with_batch_size
+from jqpso._algorithms.hybrid.strategy import whole_batches
 from jqpso._algorithms.registry import BUILDERS, built
 from jqpso._checks import count, resolve
 from jqpso._core.algorithm import Algorithm, Convergence
 from jqpso._core.node import is_traced
-from jqpso._core.numerics.matrices import MOST_FOR_MATRICES
 from jqpso._core.numerics.random import key_of, run_keys
 from jqpso._core.types import ArrayLike, Key
 from jqpso._engine.devices import swarm_bytes
@@ -27,16 +26,13 @@ from jqpso._runs.jobs import job_of
 AlgorithmLike = Algorithm | str | Callable[[], Algorithm]
 Seed: TypeAlias = int | Key | np.random.Generator | None
 
-
-def _default_for(problem: UserProblem) -> Algorithm:
-    """Along the edge of a constraint, a swarm on its principal axes is quicker and surer than xNES."""
-    if problem.box.dim > MOST_FOR_MATRICES:
-        return eigen_qpso()
-    return with_agreement(eigen_qpso(parts=[MultistartBFGS(share=0.05)])) if problem.has_constraints else hybrid_qpso()
+_LARGEST_BATCH = 10_000  # xNES ranks its samples by comparing all pairs
 
 
-def _read_algorithm(algorithm: AlgorithmLike) -> Algorithm:
+def read_algorithm(algorithm: AlgorithmLike | None) -> Algorithm:
     """Return the algorithm that a name, a builder or an algorithm stands for."""
+    if algorithm is None:
+        return hybrid_qpso()
     if isinstance(algorithm, Algorithm):
         return algorithm
     if isinstance(algorithm, type) and is_evosax(algorithm):
@@ -73,7 +69,7 @@ def make_job(
     is_timed: bool = False,
 ) -> Job:
     """Check the arguments, which `minimize` describes. The job's keys are `[2, run]`."""
-    algorithm = _default_for(problem) if algorithm is None else _read_algorithm(algorithm)
+    algorithm = read_algorithm(algorithm)
     dim, given = problem.box.dim, problem.given
     is_open_ended = not is_timed and all(rule is None for rule in (iterations, max_evaluations, target, stall))
     swarm_size = algorithm.checked_size(
@@ -86,6 +82,21 @@ def make_job(
         monitor = monitor.replace(until_converged=int(is_open_ended))
     budget = MOST if budget is None and monitor.stops_early else budget
     return job_of(problem, algorithm, _read_seed(seed, np.arange(runs)), swarm_size, iterations, budget, monitor)
+
+
+def in_batches(job: Job, batch_size: int, swarm_size: int | None) -> Job:
+    """Have the default fill batches of some size: also the first, unless the user has given a `swarm_size`."""
+    if batch_size == 1 or not job.algorithm.has(Portfolio):
+        return job
+    if swarm_size is None and not job.algorithm.moves:
+        size = min(whole_batches(int(job.start.size), batch_size), job.start.capacity)  # type: ignore[arg-type]
+        job = job.replace(start=job.start.replace(size=size))
+    return job.replace(algorithm=with_batch_size(job.algorithm, min(batch_size, _LARGEST_BATCH)))
+
+
+def read_batch_size(batch_size: int | None) -> int | None:
+    """Check the argument of that name."""
+    return None if batch_size is None else count("batch_size", batch_size, most=_LARGEST_BATCH)
 
 
 def _monitor(target: float | None, stall: int | None, every: int | None, iterations: int, maximize: bool) -> Monitor:

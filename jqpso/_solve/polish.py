@@ -40,7 +40,7 @@ def _merit_and_slope(problem: Problem, x: Array) -> tuple[Array, Array]:
     objective = problem.fun
     assert isinstance(objective, Merit) and objective.fun is not None
     fun = objective.fun
-    points, violation = objective.screen(x[None])
+    points, violation, _ = objective.screen(x[None])
     value, slope = jax.value_and_grad(lambda points: fun.values(points, problem.args, None)[0])(points)
     slope = jnp.nan_to_num(-slope[0] if objective.maximize else slope[0], posinf=0, neginf=0)
     slope = slope if objective.integer is None else jnp.where(objective.integer, 0, slope)
@@ -48,8 +48,8 @@ def _merit_and_slope(problem: Problem, x: Array) -> tuple[Array, Array]:
 
 
 def is_differentiable(problem: Problem) -> bool:
-    """Whether JAX can take the objective's gradient, and no noise would mislead it."""
-    if getattr(getattr(problem.fun, "fun", None), "noisy", False):
+    """Whether JAX can take the objective's gradient, no noise would mislead it, and all constraints are free."""
+    if getattr(getattr(problem.fun, "fun", None), "noisy", False) or problem.fun.hosted_outputs:
         return False
     try:
         jax.eval_shape(lambda *args: _merit_and_slope(*args), problem, problem.box.lower)
@@ -111,11 +111,29 @@ def reserve(job: Job) -> tuple[Job, Numeric]:
     return job.replace(start=start.replace(max_evaluations=start.max_evaluations - allowance)), allowance
 
 
-def polished(job: Job, progress: Progress, allowance: Numeric) -> Progress:
+class Best(NamedTuple):
+    """The best points of some runs, their merits, and the evaluations so far."""
+
+    best_x: Array
+    best_fun: Array
+    nfev: Array
+
+    @classmethod
+    def of(cls, progress: Progress) -> "Best":
+        """Take them from a progress."""
+        return cls(*(getattr(progress.state, name) for name in cls._fields))
+
+    def put_into(self, progress: Progress) -> Progress:
+        """Undo `of`."""
+        return progress.replace(state=progress.state.replace(**self._asdict()))
+
+
+def polished(job: Job, best: Best, status: Array, allowance: Numeric) -> Best:
     """Descend from the best point of each run that spent its budget or stalled. The others were asked to stop."""
-    state, status = progress.state, progress.status
     wanted = (status == Status.ITERATIONS) | (status == Status.EVALUATIONS) | (status == Status.STALL)
-    spent = jnp.where(wanted & jnp.isfinite(state.best_fun), allowance, 0).astype(state.nfev.dtype)
+    if job.start.max_evaluations is not None:  # a run that went on with a larger budget has had some polish already
+        allowance = jnp.clip(job.start.max_evaluations - best.nfev + allowance, 0, allowance)
+    spent = jnp.where(wanted & jnp.isfinite(best.best_fun), allowance, 0).astype(best.nfev.dtype)
     descend = functools.partial(_descend, job.problem)
-    x, merit = (descend if state.best_x.ndim == 1 else jax.vmap(descend, -1, -1))(state.key, state.best_x, spent)
-    return progress.replace(state=state.with_best(x, merit).replace(nfev=state.nfev + spent))
+    x, merit = (descend if best.best_x.ndim == 1 else jax.vmap(descend, -1, -1))(job.start.key, best.best_x, spent)
+    return either(merit < best.best_fun, Best(x, merit, spent), best)._replace(nfev=best.nfev + spent)

@@ -9,38 +9,46 @@ import jax.numpy as jnp
 import numpy as np
 
 from jqpso._algorithms.eigen import Eigenbasis
-from jqpso._algorithms.hybrid.bfgs import MultistartBFGS
 from jqpso._checks import warn
+from jqpso._core.algorithm import Search
 from jqpso._core.types import Device, Numeric
 from jqpso._engine.compiler import Compiler, Executable
 from jqpso._engine.devices import Hardware, host_device, local_devices, precision, slots, swarm_bytes
 from jqpso._engine.host_loop import HostTile
-from jqpso._engine.job import Job, begin
-from jqpso._engine.monitor import Status
+from jqpso._engine.job import Job, as_array, begin
+from jqpso._engine.monitor import Progress, Status
 from jqpso._engine.schedule import advance
 from jqpso._engine.threads import in_parallel
 from jqpso._engine.tile import Tile, TooWide
 from jqpso._identity import jit
-from jqpso._problem.hosting import Mapper
 from jqpso._problem.problem import UserProblem
 from jqpso._runs.result import Result, confirmed, joined, presented, raw_result, unless_run_off
-from jqpso._solve import resume
+from jqpso._solve import checkpoint, resume
+from jqpso._solve.compiled import Compiled
+from jqpso._solve.evaluations import Evaluations
 from jqpso._solve.partial import PartialResult
-from jqpso._solve.polish import is_differentiable, polished, reserve
+from jqpso._solve.polish import Best, is_differentiable, polished, reserve
 from jqpso._solve.supervise import Supervisor
 
 _FEW_VARIABLES = 10  # up to which finite differences do the work of polish, and spare its compilation
-_NO_POLISH = "polish is skipped, since JAX cannot differentiate the objective."
+_NO_POLISH = "polish is skipped, since JAX cannot differentiate the objective or a constraint is marked with host."
 
 
 @dataclasses.dataclass
 class Solver:
-    """A problem and its job. `runs` and `polish` are `minimize`'s arguments."""
+    """A problem and its job. `runs` and `polish` are `minimize`'s arguments.
+
+    Attributes:
+        batch_size: Each run's share of that argument.
+        call: What a checkpoint records, if there is one.
+    """
 
     problem: UserProblem
     job: Job
     runs: int | None
     polish: bool | None
+    batch_size: int
+    call: resume.Call | None
     _partial: PartialResult | None = None
     _width: int | None = None  # of the tiles, once there are any
 
@@ -56,34 +64,34 @@ class Solver:
         self._give_notice()
         return unless_run_off(result, self.problem.layout).replace(x=self.problem.layout.unravel(result.x))
 
-    def run(self, supervisor: Supervisor, platform: str | None) -> Result:
+    def run(self, supervisor: Supervisor, platform: str | None, stored: resume.Stored | None) -> Result:
         """Solve on the local devices. Where a result does not match a trace, search again without that trace."""
         problem, budget = self.problem, self.job.start.max_evaluations
-        call = None if supervisor.checkpoint is None else resume.Call(problem, self.job.as_arrays())
         problem.check_before(budget)
-        has_workers = problem.objective is not None and problem.objective.host.workers != 1
-        if has_workers and (self.runs or 1) == self.job.algorithm.block_size(2) == 1:
+        if (
+            problem.workers > 1
+            and self.job.algorithm.moves
+            and (self.runs or 1) == self.job.algorithm.block_size(2) == 1
+        ):
             warn(
                 "The sequential order evaluates one point at a time, so the workers will mostly wait. Build the "
                 "algorithm with order='synchronous' or a block size."
             )
-        with problem.objective.host.pool() if problem.objective else contextlib.nullcontext(map) as map_:
-            stored = supervisor.checkpoint if resume.holds_a_run(supervisor.checkpoint) else None
-            while True:
-                try:
-                    result = confirmed(self._search(supervisor, platform, map_, stored, call), problem, budget)
-                except TooWide as error:
-                    if stored is not None or self._width in (None, 1) or problem.on_host:
-                        raise
-                    self._width = max(1, (self._width or 1) // error.times)
-                    if not error.is_foreseen:
-                        warn(error.warning)
-                    continue
-                is_spent = budget is not None and self._spent().max() + problem.given >= budget
-                if Status.UNCONFIRMED not in result.status or is_spent or supervisor.has_stopped:
-                    break
-                stored = None
-                problem.fall_back_on_mismatch()
+        while True:
+            try:
+                result = confirmed(self._search(supervisor, platform, stored), problem, budget)
+            except TooWide as error:
+                if stored is not None or self._width in (None, 1) or problem.on_host:
+                    raise
+                self._width = max(1, (self._width or 1) // error.times)
+                if not error.is_foreseen:
+                    warn(error.warning)
+                continue
+            is_spent = budget is not None and self._spent(True).max() + problem.given >= budget
+            if Status.UNCONFIRMED not in result.status or is_spent or supervisor.has_stopped:
+                break
+            stored = None
+            problem.fall_back_on_mismatch()
         self._give_notice()
         return presented(result, problem.layout, self.runs)
 
@@ -92,92 +100,108 @@ class Solver:
         result = None if self._partial is None else self._partial.result(self.problem.box.dim)
         return None if result is None else presented(result, self.problem.layout, self.runs)
 
-    def _search(
-        self, supervisor: Supervisor, platform: str | None, map_: Mapper, stored: resume.Place, call: resume.Call | None
-    ) -> Result:
-        compiler, places = Compiler(), slots(local_devices(platform))
-        if stored is not None:  # whose tiles may have been cut for other devices, or to fit the memory
-            self._width = resume.stored_width(stored)
-        on_host, progress = resume.find(
-            stored, self.problem, call, lambda on_host: self._tiling(on_host, places).jobs()
-        )
-        tiling = self._tiling(on_host, places)
-        places, self._width = ([host_device(platform)], None) if on_host else (places, tiling.width)
-        if self.polish and tiling.allowance is None:
+    def _search(self, supervisor: Supervisor, platform: str | None, stored: resume.Stored | None) -> Result:
+        problem, runs, is_old = self.problem, self.runs or 1, stored is not None and stored.is_old
+        compiler, places, on_host = Compiler(), slots(local_devices(platform)), problem.on_host
+        if stored is not None and self.call is not None:
+            if stored.tiles:  # which may have been cut for other devices, or to fit the memory
+                self._width = np.size(stored.tiles[0].status)
+            on_host = resume.find(stored, problem, self.call, lambda on_host: self._tiling(on_host, places))
+        jobs, plan = self._tiling(on_host, places)
+        width, calls_python = jobs[0].start.key[0].size, on_host or problem.hosted is not None
+        places, self._width = ([host_device(platform)], None) if calls_python else (places, width)
+        if self.polish and plan.polish is None:
             warn(_NO_POLISH)
         if not on_host:
             self._give_notice()
-        self._partial = partial = PartialResult(self.runs or 1, tiling.width, self.problem.maximize)
 
-        def evaluate(points: np.ndarray, lanes: np.ndarray) -> np.ndarray:
-            values = self.problem.evaluate(points, map_, partial.values_of(points, lanes))
+        # One run of the default has its user's objective compiled apart, so that an edit does not compile it all again.
+        is_apart = runs == 1 and places[0].platform == "cpu" and problem.objective and not jobs[0].algorithm.moves
+        compiled = Compiled(jobs[0], places[0], compiler) if not on_host and (is_apart or calls_python) else None
+        evaluations = Evaluations(problem, jobs[0], runs, compiled, repeats=is_old) if calls_python else None
+        self._partial = partial = PartialResult(runs, width, problem.maximize, evaluations=evaluations)
+
+        def after_calls() -> None:
             self._give_notice()  # not before, since tracing also fails on a function that is simply broken
-            return values
+            supervisor.save_if_due()
 
         def tile_of(number: int, job: Job, device: Device) -> Tile:
             tile = (
-                HostTile(job, device, compiler, tiling.width, evaluate)
-                if on_host
+                HostTile(job, device, compiler, width, evaluator)
+                if (evaluator := evaluations or compiled)
                 else Tile(job, device, compiler, by_steps=supervisor.callback is not None)
             )
-            tile.after_stretch, partial.tiles[number] = self.problem.raise_errors, tile
-            if tiling.allowance is not None:  # traced while the swarm's kernels compile
+            tile.after_stretch, partial.tiles[number] = problem.raise_errors, tile
+            if plan.polish is not None:  # traced while the swarm's kernels compile
                 _polisher(tile)
             return tile
 
         def gathered(results: list[Result]) -> Result:
-            return joined(results, self.runs or 1, self.job.monitor.every)
+            return joined(results, runs, self.job.monitor.every)
 
-        jobs = tiling.jobs()
-        if not supervisor.is_needed:
+        def solve_tile(numbered: tuple[int, Job], device: Device, cancelled: Event) -> tuple[int, Result]:
+            tile = tile_of(*numbered, device)
+            tile.run(cancelled)
+            partial.tiles[numbered[0]] = result = self._read(tile, plan.polish)
+            return numbered[0], result
 
-            def solve_tile(numbered: tuple[int, Job], device: Device, cancelled: Event) -> tuple[int, Result]:
-                tile = tile_of(*numbered, device)
-                tile.run(cancelled)
-                partial.tiles[numbered[0]] = result = self._read(tile, tiling.allowance)
-                return numbered[0], result
+        def save() -> None:
+            whole = [tile.progress for tile in tiles] if evaluations is None else [evaluations.whole]
+            since = [] if evaluations is None else [evaluations.saved()]
+            if self.call is not None and (None not in whole or (since and since[0]["pending"])):
+                facts = {"call": self.call.record(jobs), "plan": plan._asdict(), "started_in_format": 2 - is_old}
+                checkpoint.write(supervisor.checkpoint, "minimize", [*filter(None, whole), *since], **facts)  # type: ignore[arg-type]
 
-            results = dict(in_parallel(solve_tile, enumerate(jobs), places[: len(jobs)]))
-            return gathered([results[i] for i in range(len(jobs))])
+        def so_far() -> Result:
+            return presented(gathered([self._read(tile, None) for tile in tiles]), problem.layout, self.runs)
 
-        tiles = [tile_of(i, job, places[i % len(places)]) for i, job in enumerate(jobs)]
-        for tile, own in zip(tiles, progress, strict=False):
-            tile.resume(own)
-        supervisor.run(
-            tiles,
-            places,
-            call,
-            lambda: presented(gathered([self._read(t, None) for t in tiles]), self.problem.layout, self.runs),
-        )
-        return gathered([self._read(tile, tiling.allowance) for tile in tiles])
+        with contextlib.ExitStack() as stack:
+            if evaluations is not None:
+                evaluations.after_calls = after_calls
+                stack.enter_context(evaluations.pools(supervisor.is_out_of_time if supervisor.max_time else None))
+            if not supervisor.is_needed:
+                results = dict(in_parallel(solve_tile, enumerate(jobs), places[: len(jobs)]))
+                return gathered([results[i] for i in range(len(jobs))])
+            tiles = [tile_of(i, job, places[i % len(places)]) for i, job in enumerate(jobs)]
+            if stored is not None:
+                _resume(tiles, stored, plan, evaluations)
+            supervisor.run(tiles, places, save, so_far)
+        return gathered([self._read(tile, plan.polish) for tile in tiles])
 
-    def _tiling(self, on_host: bool, places: list[Device]) -> "_Tiling":
-        job, runs = self.job.replace(problem=self.problem.core(on_host)), self.runs or 1
-        if on_host:  # one tile, on the caller's thread, so that the workers get large batches
-            spent = self._spent()
-            return _Tiling(job.replace(start=job.start.replace(spent=spent if runs > 1 else spent[0])), runs, None)
-        swarm_size = job.start.size or job.start.capacity
-        run_bytes = swarm_bytes(job.algorithm, swarm_size, job.problem.box.dim, job.dtype)
-        job, allowance = self._with_polish(job)
-        return _Tiling(job, self._width or Hardware.of(places[0]).tile_width(run_bytes, [runs]), allowance)
+    def _tiling(self, on_host: bool, places: list[Device]) -> tuple[list[Job], resume.Plan]:
+        """Return the job of each tile, and their plan. Copies of the last run pad the last tile."""
+        job, runs, allowance = self.job.replace(problem=self.problem.core(on_host)), self.runs or 1, None
+        if on_host or self.problem.hosted is not None:  # one tile, so that the workers get large batches
+            width, spent = runs, self._spent(on_host)
+            job = job.replace(start=job.start.replace(spent=spent if runs > 1 else spent[0]))
+        else:
+            run_bytes = swarm_bytes(job.algorithm, job.start.size or job.start.capacity, job.problem.box.dim, job.dtype)
+            width = self._width or Hardware.of(places[0]).tile_width(run_bytes, [runs])
+            job, allowance = self._with_polish(job)
+        job, padded = job.as_arrays(), np.minimum(np.arange(-(-runs // width) * width), runs - 1)
+        lanes = padded if width == 1 else padded.reshape(-1, width)
+        jobs = [job.replace(start=job.start.replace(key=job.start.key[:, own])) for own in lanes]
+        return jobs, resume.Plan.of(job, allowance, self.batch_size)
 
-    def _spent(self) -> np.ndarray:
-        """`[run]` Each run's share of the calls that the objective has had."""
-        calls, runs = self.problem.objective.calls if self.problem.objective else 0, self.runs or 1
+    def _spent(self, on_host: bool) -> np.ndarray:
+        """`[run]` Each run's share of the calls that the objective and the `host` constraints have had."""
+        calls, runs = self.problem.objective.calls if self.problem.objective and on_host else 0, self.runs or 1
+        calls = calls + 1 if self.problem.hosted is not None else calls  # the one that counts their outputs
         return calls // runs + (np.arange(runs) < calls % runs)
 
     def _with_polish(self, job: Job) -> tuple[Job, Numeric | None]:
         """Return the job of the swarms, and the evaluations that are kept from them for polish; or None."""
-        kinds = (Eigenbasis, MultistartBFGS) if job.problem.box.dim > _FEW_VARIABLES else Eigenbasis
+        kinds = (Eigenbasis, Search) if job.problem.box.dim > _FEW_VARIABLES else Eigenbasis
         by_default = any(isinstance(part, kinds) for part in job.algorithm.parts)
         is_wanted = by_default if self.polish is None else self.polish
         return reserve(job) if is_wanted and is_differentiable(job.problem) else (job, None)
 
     def _read(self, tile: Tile, allowance: Numeric | None) -> Result:
         progress = tile.progress
+        assert progress is not None
         with precision(tile.dtype):
             if allowance is not None:
-                progress = _polisher(tile)(tile.job, progress, np.int32(allowance))
+                progress = _polished(tile, progress, allowance)
             result = raw_result(tile.job, jax.device_get(progress))
         self.problem.raise_errors()
         return result
@@ -187,30 +211,36 @@ class Solver:
             warn(notice)
 
 
-@dataclasses.dataclass
-class _Tiling:
-    """A job's runs in tiles of one width, and the evaluations that each run may spend on polish."""
+def _resume(tiles: list[Tile], stored: resume.Stored, plan: resume.Plan, evaluations: Evaluations | None) -> None:
+    def polish(progress: Progress, allowance: int) -> Progress:
+        return jax.device_get(_polished(tiles[0], progress, allowance))
 
-    job: Job
-    width: int
-    allowance: Numeric | None
-
-    def jobs(self) -> list[Job]:
-        """Return each tile's job. Copies of the last run pad the last tile."""
-        job = self.job.as_arrays()
-        runs = job.start.key.shape[1]
-        padded = np.minimum(np.arange(-(-runs // self.width) * self.width), runs - 1)
-        lanes = padded if self.width == 1 else padded.reshape(-1, self.width)
-        return [job.replace(start=job.start.replace(key=job.start.key[:, own])) for own in lanes]
+    found: list[Progress | None] = [*resume.carried_on(stored, tiles[0].job, plan, polish)]
+    if evaluations is not None:
+        is_same = resume.Plan.stored(stored, plan) == plan
+        found = [evaluations.restored(found[0] if found else None, stored.since, is_same)]
+    for tile, progress in zip(tiles, found, strict=False):
+        if progress is not None:
+            tile.resume(progress)
 
 
 def _polisher(tile: Tile) -> Executable:
+    """Start to compile polish, which needs no more of the runs than their best points."""
     tile.compile()
+    batch, dim, job = tile.job.start.key.shape[1:], tile.job.problem.box.dim, tile.job
     with precision(tile.dtype):
-        return tile.compiler(polished, tile.device, tile.job, tile.shapes, np.int32(0))
+        like = (np.zeros((dim, *batch), tile.dtype), np.zeros(batch, tile.dtype), as_array(np.zeros(batch, int)))
+        return tile.compiler(polished, tile.device, job, Best._make(like), np.zeros(batch, np.int32), np.int32(0))
+
+
+def _polished(tile: Tile, progress: Progress, allowance: Numeric) -> Progress:
+    best = _polisher(tile)(tile.job, Best.of(progress), progress.status, np.int32(allowance))
+    return best.put_into(progress)
 
 
 @jit
 def _solve_at_once(job: Job, allowance: Numeric | None) -> Result:
     progress = advance("by platform", 1, job, begin(job), job.start.iterations)
-    return raw_result(job, progress if allowance is None else polished(job, progress, allowance))
+    if allowance is not None:
+        progress = polished(job, Best.of(progress), progress.status, allowance).put_into(progress)
+    return raw_result(job, progress)

@@ -9,14 +9,15 @@ import jax
 
 from jqpso._algorithms.registry import BUILDERS, defaults
 from jqpso._checks import count, flag, unknown
+from jqpso._core.problem import Objective
 from jqpso._core.types import AnyFunction, Bounds, DType, PathLike, PyTree
 from jqpso._engine.devices import as_dtype, by_default_on, precision
 from jqpso._jax.jaxprs import under_transformation
 from jqpso._problem.constraints import ConstraintsLike
 from jqpso._problem.problem import UserProblem
 from jqpso._runs.result import Result
-from jqpso._solve.options import AlgorithmLike, Seed, make_job
-from jqpso._solve.resume import has_no_searches
+from jqpso._solve.options import AlgorithmLike, Seed, in_batches, make_job, read_batch_size
+from jqpso._solve.resume import Call, Stored
 from jqpso._solve.search import Solver
 from jqpso._solve.supervise import Supervisor
 
@@ -83,12 +84,13 @@ def minimize(
     checkpoint: PathLike | None = None,
     dtype: DType | None = None,
     device: str | None = None,
+    batch_size: int | None = None,
 ) -> Result:
     """Find the global minimum of a function in a box.
 
     It returns NumPy arrays and changes none of JAX's settings. Inside your `jit` or `vmap` it is one pure
-    computation in your precision, and returns JAX arrays. After Ctrl-C, the `KeyboardInterrupt` has the best so
-    far as its `result`.
+    computation in your precision, and returns JAX arrays. After Ctrl-C or an exception of `fun`, the exception has
+    the best so far as its `result`.
 
     Args:
         fun: `fun(x, *args)` gives one point's value. A pure `jax.numpy` function is traced, checked
@@ -97,8 +99,7 @@ def minimize(
             a pytree (a dict, say) of `(low, high)` tuples of numbers or arrays. `Log` or `Choice` may stand for
             a pair. A bound may be infinite or None, if `init_bounds` or `x0` says where to start.
         args: Further arguments of `fun`. New numbers and arrays of the same shape compile nothing.
-        algorithm: A name, or an algorithm such as `jqpso.qpso(alpha_end=0.4)`. By default `hybrid_qpso`, or
-            above 100 variables `eigen_qpso`.
+        algorithm: A name, or an algorithm such as `jqpso.qpso(alpha_end=0.4)`. By default `hybrid_qpso`.
         swarm_size: The number of particles; 20 for `hybrid_qpso`, and 40 for other swarms.
         iterations: The most iterations. With neither this nor `max_evaluations`, an algorithm that
             restarts gets 10,000 evaluations a variable (a million at most), and any other 1,000 iterations.
@@ -116,15 +117,18 @@ def minimize(
             default, and `hybrid_qpso` above ten variables.
         target: Stop at this value or a better one.
         stall: Stop after this many iterations, at least 2, without a better value.
-        max_time: Stop after this many seconds of searching, once the iteration is complete.
+        max_time: Stop after this many seconds of searching: once the iteration is complete, or if Python evaluates
+            `fun`, the batch.
         callback: Called after each iteration with the `Result` so far. It stops the search by returning
             True or raising StopIteration.
         progress: Show a progress bar.
         history: Keep the best value at every iteration, or at every so many.
         checkpoint: A file to which the search is saved every few seconds and when it ends. If the file
-            exists, the search carries on from it.
+            exists, the search carries on from it, also with a larger budget.
         dtype: `"float64"`, the default, or `"float32"`.
         device: `"cpu"`, `"gpu"` or `"tpu"`; by default JAX's choice, or the CPU if Python evaluates `fun`.
+        batch_size: How many points can be evaluated at once; by default the workers of a `host` function. The
+            default algorithm asks for whole batches.
 
     >>> import jax.numpy as jnp
     >>> result = minimize(lambda x: jnp.sum((x - 1) ** 2), [(-5, 5)] * 3)
@@ -144,8 +148,8 @@ def minimize(
     if dtype.itemsize > widest.itemsize:
         raise ValueError("Inside jit or vmap, float64 needs jax.config.update('jax_enable_x64', True).")
 
-    if algorithm is None and has_no_searches(checkpoint):  # it carries on with the default that saved it
-        algorithm = "eigen_qpso"
+    stored, batch_size = Stored.of_minimize(checkpoint), read_batch_size(batch_size)
+    calls_back = traced or (isinstance(fun, Objective) and getattr(fun, "noisy", False)) or (stored and stored.is_old)
 
     with precision(widest if traced else dtype), by_default_on(device):
         problem = UserProblem(
@@ -158,10 +162,11 @@ def minimize(
             constraints=constraints,
             integrality=integrality,
             maximize=maximize,
+            counts_constraints=not calls_back,
         )
         job = make_job(
             problem,
-            algorithm=algorithm,
+            algorithm=algorithm if stored is None else stored.algorithm(algorithm, problem.has_constraints),
             swarm_size=swarm_size,
             iterations=iterations,
             max_evaluations=max_evaluations,
@@ -172,9 +177,15 @@ def minimize(
             every=every,
             is_timed=max_time is not None,
         )
-        search = Solver(problem, job, runs, None if polish is None else flag("polish", polish))
+        call = None if checkpoint is None else Call(problem, job.as_arrays())
+        share = -(-(batch_size or problem.workers) // (runs or 1))
+        polish = None if polish is None else flag("polish", polish)
+        search = Solver(problem, in_batches(job, share, swarm_size), runs, polish, share, call)
+        if traced:
+            return search.inline()
         try:
-            return search.inline() if traced else search.run(supervisor, device)
-        except KeyboardInterrupt as interrupt:
-            vars(interrupt)["result"] = search.best_so_far()
+            return search.run(supervisor, device, stored)
+        except BaseException as error:
+            if isinstance(getattr(error, "result", None), Result | None):  # or else it has a use for that name
+                vars(error)["result"] = search.best_so_far()
             raise

@@ -16,8 +16,6 @@ from jqpso._engine.monitor import Status
 from jqpso._engine.threads import in_parallel
 from jqpso._engine.tile import STRETCH_SECONDS, Tile
 from jqpso._runs.result import Result
-from jqpso._solve import checkpoint
-from jqpso._solve.resume import Call
 
 _SAVE_SECONDS = 5.0
 
@@ -33,6 +31,9 @@ class Supervisor:
     has_stopped: bool = False  # whether the callback or the time limit has ended the search
 
     def __post_init__(self) -> None:
+        self._save: Callable[[], None] = lambda: None
+        self._seconds_left: Callable[[], float] = lambda: math.inf
+        self._saved = math.inf
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be callable, not {self.callback!r}.")
         if self.max_time is not None and (isinstance(self.max_time, str) or not self.max_time > 0):
@@ -45,7 +46,13 @@ class Supervisor:
         """Whether the tiles must advance in step."""
         return self.progress or any(given is not None for given in (self.callback, self.max_time, self.checkpoint))
 
-    def run(self, tiles: list[Tile], slots: list[Device], call: Call | None, report: Callable[[], Result]) -> None:
+    def is_out_of_time(self) -> bool:
+        """Whether the search that `run` drives has had its `max_time`."""
+        return self._seconds_left() <= 0
+
+    def run(
+        self, tiles: list[Tile], slots: list[Device], save: Callable[[], None], report: Callable[[], Result]
+    ) -> None:
         """Advance the tiles in step until all have stopped. `report` gives the result so far."""
 
         def advance(iterations: int) -> None:
@@ -53,35 +60,35 @@ class Supervisor:
             list(in_parallel(lambda tile, *_: tile.advance(iterations), going, slots[: len(going)]))
 
         list(in_parallel(lambda tile, *_: tile.wait(), tiles[: len(slots)], slots))
-        saved = time.monotonic()
-        deadline, reason = saved + (self.max_time or math.inf), Status.RUNNING
-        advance(0)
+        self._save, self._saved, reason = save, time.monotonic(), Status.RUNNING
+        deadline = self._saved + (self.max_time or math.inf)
+        self._seconds_left = lambda: deadline + tiles[0].seconds_compiling - time.monotonic()
         try:
+            advance(0)
             with self._bar() as show:
                 while not reason and not all(tile.done for tile in tiles):
-                    seconds = min(STRETCH_SECONDS, (deadline - time.monotonic()) * len(slots) / len(tiles))
+                    seconds = min(STRETCH_SECONDS, self._seconds_left() * len(slots) / len(tiles))
                     advance(1 if self.callback else min(t.stretch(seconds) for t in tiles if not t.done))
                     show(tiles)
                     if self.callback is not None and _call_back(self.callback, report(), _share_done(tiles)):
                         reason = Status.CALLBACK
-                    elif time.monotonic() >= deadline:
+                    elif self.is_out_of_time():
                         reason = Status.TIME
-                    if time.monotonic() > saved + _SAVE_SECONDS:
-                        saved = self._save(tiles, call)
+                    self.save_if_due()
         finally:
-            self._save(tiles, call)
-        self.has_stopped = bool(reason)
-        self.max_time = self.max_time and max(deadline - time.monotonic(), 1e-9)  # for a second search
+            save()
+        self.has_stopped = bool(reason) or self.is_out_of_time()
+        self.max_time = self.max_time and max(self._seconds_left(), 1e-9)  # for a second search
         for tile in tiles:
             assert tile.progress is not None
             status = np.asarray(tile.progress.status)
             tile.resume(tile.progress.replace(status=np.where(status, status, reason).astype(status.dtype)))
 
-    def _save(self, tiles: list[Tile], call: Call | None) -> float:
-        if self.checkpoint is not None and call is not None:
-            record = call.record([tile.job for tile in tiles])
-            checkpoint.write(self.checkpoint, "minimize", [tile.progress for tile in tiles], call=record)
-        return time.monotonic()
+    def save_if_due(self) -> None:
+        """Save the search that `run` drives, if it is some seconds since it was last saved."""
+        if time.monotonic() > self._saved + _SAVE_SECONDS:
+            self._save()
+            self._saved = time.monotonic()
 
     @contextlib.contextmanager
     def _bar(self) -> Iterator[Callable[[list[Tile]], None]]:

@@ -5,10 +5,11 @@ import collections
 import jax
 import numpy as np
 
+from jqpso._core.problem import infeasible_from
 from jqpso._engine.devices import precision
 from jqpso._engine.monitor import Status
 from jqpso._engine.tile import Tile
-from jqpso._problem.merit import Merit, infeasible_from
+from jqpso._problem.merit import Merit
 from jqpso._problem.problem import UserProblem
 from jqpso._runs.result import Result, confirmed, decoded
 from jqpso._sweep.jobs import Jobs

@@ -5,6 +5,7 @@ import dataclasses
 import threading
 import time
 import traceback
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ import numpy as np
 
 from jqpso._core.types import Device
 from jqpso._engine.devices import by_default_on, host_device, precision
-from jqpso._engine.host_loop import HostLoop, HostTile
+from jqpso._engine.host_loop import Answer, Evaluator, HostLoop, HostTile, Question
 from jqpso._engine.tile import TooWide
 from jqpso._problem.checking import CALLS_AT_A_RESULT
 from jqpso._problem.hosting import Mapper
@@ -56,6 +57,16 @@ class _AllFailed(Exception):
 
 
 @dataclasses.dataclass
+class _Calling(Evaluator):
+    """Answers with `evaluate(points [n, dim], lanes [n])`."""
+
+    evaluate: Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+    def answer(self, question: Question) -> Answer:
+        return question.answered(self.evaluate(question.points[question.feasible], question.lanes[question.feasible]))
+
+
+@dataclasses.dataclass
 class Runner:
     """Runs tiles, from any thread.
 
@@ -75,7 +86,8 @@ class Runner:
         first, device = TilePlan(Layout(width), True, [(cells[0], np.arange(1))]), host_device(self.jobs.device)
         with precision(self.jobs.header.dtype):
             loop = HostLoop(self.jobs.tile_job(first), device, self.jobs.compiler, used=1)
-            points = next(loop.iteration(None), (np.zeros(0),))[0]  # none, if all of the first are infeasible
+            question = next(loop.iteration(None))
+            points = question.points[question.feasible]
             others = [(cell, None) for cell in cells[1:] if not self.jobs.problem(cell).is_decoded]
             trials = [(cells[0], x) for x in points[:1]] + others
             failure = None
@@ -211,7 +223,7 @@ class Runner:
         with self.jobs.user_code, problems[0].objective.host.pool() as map_, contextlib.suppress(_AllFailed):
             failed[:] = [cell.id in self.failed for cell, _ in plan.shares]  # while this thread waited
             started, job = time.monotonic(), self.jobs.tile_job(plan, spent)
-            tile = HostTile(job, host_device(self.jobs.device), self.jobs.compiler, len(owners), evaluate)
+            tile = HostTile(job, host_device(self.jobs.device), self.jobs.compiler, len(owners), _Calling(evaluate))
             tile.run(cancelled)
             try:
                 problems[0].raise_errors()

@@ -38,7 +38,7 @@ def _evaluate(packed: Packed, x: Array, number: Array, value: Array) -> Array:
         value: Stands in for an objective that Python evaluates.
     """
     merit, key = packed.unpack()
-    points, violation = merit.screen(x[None])
+    points, violation, _ = merit.screen(x[None])
     values = value[None] if merit.fun is None else merit.fun.values(points, (), Random(key, number, 0, x.dtype))
     merits, violation = merit.merit(values, violation), jnp.zeros(1, x.dtype) if violation is None else violation
     return jnp.concatenate([merits, jnp.where(violation == 0, values, compressed(merits)), violation, points[0]])

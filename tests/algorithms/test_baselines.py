@@ -80,7 +80,7 @@ def test_cma_es_takes_the_steps_of_hansens_tutorial(x64):
     mean, sigma, C, p_s, p_c = None, 0.2 * 5, np.eye(n), 0, 0
     for g, (old, new) in enumerate(states(jqpso.cma_es(growth=2), 30, max_evaluations=10_000), 1):
         mean, A = old.global_best if mean is None else mean, np.linalg.cholesky(C)
-        x = mean + sigma * new.velocity[:size] @ A.T
+        x = mean + sigma * new.memory[0].z[:size] @ A.T
         np.testing.assert_allclose(new.position[:size], x, rtol=1e-7)
         y = (np.array(sorted(x, key=bowl)) - mean) / sigma
         z, step = np.linalg.solve(A, y.T).T, w[:4] @ y[:4]

@@ -20,6 +20,7 @@ LANDSCAPES = {
     "smooth": lambda z: jnp.sum((WEIGHTS * (ROTATION @ z)) ** 2),
     "separable": lambda z: jnp.sum(z**2 + 10 - 10 * jnp.cos(2 * jnp.pi * z)),
     "kinked": lambda z: jnp.sum(WEIGHTS**0.5 * jnp.abs(ROTATION @ z)),
+    "rugged": lambda z: jnp.sum(jnp.abs(u := ROTATION @ z) ** 0.5 * (2 + jnp.sin(30 * u))) ** 2,
 }
 NONE = {"descents": False, "lines": False, "samples": 0, "probes": 0}
 
@@ -38,11 +39,15 @@ def median(name, budget, **parts):
     [
         ("smooth", 1500, {"descents": True}, {}),
         ("separable", 3000, {"descents": True, "lines": True}, {"descents": True}),
-        ("kinked", 20_000, {"samples": 20}, {"descents": True}),
+        ("kinked", 20_000, {"samples": 20, "swarm": False}, {"descents": True, "swarm": False}),
     ],
 )
 def test_each_search_solves_what_the_others_do_not(name, budget, with_it, without):
     assert median(name, budget, **with_it) < 1e-8 < 1e-4 < median(name, budget, **without)
+
+
+def test_the_swarm_alone_solves_a_rugged_function_with_coupled_variables():
+    assert median("rugged", 40_000) < 1e-8 < 1e-2 < median("rugged", 40_000, descents=True, swarm=False)
 
 
 def test_a_bowl_takes_a_hundred_evaluations():

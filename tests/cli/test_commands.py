@@ -98,7 +98,7 @@ def test_help_does_not_import_jax():
     done = execute(sys.executable, "-X", "importtime", "-m", "jqpso", "--help")
     assert "quickstart" in done.stdout
     assert "typer" in done.stderr
-    assert "jax" not in done.stderr
+    assert " jax" not in done.stderr
     assert "numpy" not in done.stderr
 
 

@@ -73,9 +73,12 @@ def test_a_tuning_gives_its_winner_again_without_a_run(copy):
 @pytest.mark.parametrize("name", released.CALLS)
 def test_checkpoints_carry_on(copy, name):
     seen, call = [], released.CALLS[name]
-    result = jqpso.minimize(**call, checkpoint=copy(f"{name}_second.npz"), callback=lambda r: seen.append(r.nit))
+    result = jqpso.minimize(
+        **call, checkpoint=(path := copy(f"{name}_second.npz")), callback=lambda r: seen.append(r.nit)
+    )
     assert seen[0] == 4
     assert result.fun == pytest.approx(jqpso.minimize(**call).fun)
+    assert jqpso.minimize(**call, checkpoint=path).nfev == result.nfev  # now from the file that this version saved
 
 
 def test_ask_tell_carries_on(copy):

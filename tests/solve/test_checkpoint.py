@@ -73,7 +73,7 @@ def test_minimize_carries_on_after_its_objective_failed(tmp_path):
     with pytest.raises(OSError, match="simulator"):
         jqpso.minimize(jqpso.host(fun), BOUNDS, checkpoint=tmp_path / "run", **options)
     resumed = jqpso.minimize(jqpso.host(fun), BOUNDS, checkpoint=tmp_path / "run", **options)
-    assert len(calls) == 8 * 21 + 4  # only the broken iteration is done again
+    assert len(calls) == 8 * 21 + 1  # only the call that failed is made again
     np.testing.assert_array_equal(resumed.x, jqpso.minimize(jqpso.host(bowl), BOUNDS, **options).x)
 
 
@@ -200,8 +200,7 @@ def test_another_call_is_refused_by_name_and_the_same_is_not(tmp_path, first, se
 def test_a_run_that_stopped_by_agreement_does_not_answer_for_a_whole_budget(tmp_path):
     call = {"fun": jqpso.host(bowl), "bounds": [(-2, 2)] * 2, "checkpoint": tmp_path / "run"}
     assert jqpso.minimize(**call).nfev < 20_000
-    with pytest.raises(ValueError, match="the stopping rule"):
-        jqpso.minimize(**call, max_evaluations=20_000)
+    assert [jqpso.minimize(**call, max_evaluations=budget).nfev for budget in (9000, 20_000)] == [9000, 20_000]
 
 
 def test_a_host_objective_that_was_mended_carries_on_with_a_warning(tmp_path):

@@ -75,5 +75,5 @@ def test_a_race_is_not_won_by_infeasible_runs():
     def ball(x):
         return ((x + 1.5) ** 2).sum() - 0.01
 
-    grid = spec(function=bowl, lower=-2, upper=2, constraints=ball, alpha=[0.0, 0.8, 9.0])["grid"][0]
-    assert jqpso.tune({"grid": [grid]}, budget=150).best == {"alpha": 0.8}
+    grid = spec(function=bowl, lower=-2, upper=2, constraints=ball, alpha_end=[0.5, 20.0, 40.0])["grid"][0]
+    assert jqpso.tune({"grid": [grid]}, budget=150).best == {"alpha_end": 0.5}

@@ -27,12 +27,14 @@ class End(NamedTuple):
         fun: The value there.
         first: The value at which it started.
         weight: What its end counts for; 0 if it did not start independently.
+        is_level: Whether it has found the best point to lie on a plateau.
     """
 
     reached: Array
     fun: Array
     first: Array
     weight: Numeric = 0
+    is_level: Numeric = False
 
 
 class Tally(NamedTuple):
@@ -50,6 +52,12 @@ class Tally(NamedTuple):
     agreeing: Array
     swarm_first: Array
 
+    @classmethod
+    def first(cls, like: Array) -> "Tally":
+        """Return the tally before any end, for values like some."""
+        zero = jnp.zeros_like(like)
+        return cls(zero + jnp.inf, zero, zero, zero + jnp.inf)
+
     def after(self, end: End) -> "Tally":
         """Count an end. A search that did not improve on its first value does not count as agreeing."""
         eps, size, fall = jnp.finfo(end.fun.dtype).eps, jnp.abs(end.fun), end.first - end.fun
@@ -58,11 +66,23 @@ class Tally(NamedTuple):
         weight = jnp.where(reached & (fall > _LEAST_FALL * tolerance), end.weight, 0).astype(tolerance.dtype)
         is_lower, tolerance = reached & (end.fun < self.fun), jnp.where(weight > 0, tolerance, self.tolerance)
         agrees = jnp.abs(end.fun - self.fun) <= tolerance
+        agreeing = jnp.where(agrees, self.agreeing + weight, jnp.where(is_lower, weight, self.agreeing))
         return self._replace(
             fun=jnp.where(is_lower, end.fun, self.fun),
             tolerance=jnp.where(is_lower | agrees, tolerance, self.tolerance),
-            agreeing=jnp.where(agrees, self.agreeing + weight, jnp.where(is_lower, weight, self.agreeing)),
+            agreeing=jnp.where(end.is_level, -jnp.inf, agreeing),
         )
+
+
+def finds_a_plateau(moves: Array, rises: Array, tally: Tally, region: Region) -> Array:
+    """Whether one of `moves [n, dim]` from the best point is a long one of one variable, and has kept the value.
+
+    All starts then agree, though none has seen the effect of that variable. An integer's move is not long below 1,
+    since it may round to the same value.
+    """
+    long = _LONG_MOVE * region.box.width
+    is_long = (jnp.abs(moves) > (long if region.integers is None else jnp.maximum(long, region.integers))[None]).any(1)
+    return (is_long & ((moves != 0).sum(1) == 1) & (jnp.abs(rises) <= tally.tolerance[None])).any(0)
 
 
 class Agreement(Convergence):
@@ -71,24 +91,14 @@ class Agreement(Convergence):
     takes_batches: ClassVar[bool] = True
 
     def init(self, state: State, box: Box) -> Tally:
-        zero = jnp.zeros_like(state.best_fun)
-        return Tally(zero + jnp.inf, zero, zero, zero + jnp.inf)
+        return Tally.first(state.best_fun)
 
-    def after_round(self, memory: Tally, report: End, was_due: Array) -> Tally:
-        return memory.after(report._replace(reached=report.reached & was_due))
+    def after_round(self, memory: Tally, report: Tally) -> Tally:
+        return report
 
     def after_trial(self, memory: Tally, state: State, points: Array, values: Array, region: Region) -> Tally:
-        """Refuse agreement on the best value if a long move of one variable has kept it.
-
-        The best point is then on a plateau in that variable, where all starts agree and none has seen its effect.
-        An integer's move is not long below 1, since it may round to the same value.
-        """
-        moves, rises, long = points - state.best_x[None], values - state.best_fun[None], _LONG_MOVE * region.box.width
-        is_long = (
-            jnp.abs(moves) > (long if region.integers is None else jnp.maximum(long, region.integers))[None]
-        ).any(1)
-        is_level = is_long & ((moves != 0).sum(1) == 1) & (jnp.abs(rises) <= memory.tolerance[None])
-        return memory._replace(agreeing=jnp.where(is_level.any(0), -jnp.inf, memory.agreeing))
+        is_level = finds_a_plateau(points - state.best_x[None], values - state.best_fun[None], memory, region)
+        return memory._replace(agreeing=jnp.where(is_level, -jnp.inf, memory.agreeing))
 
     def after_iteration(self, memory: Tally, state: State) -> Tally:
         """A swarm that is about to restart has ended too."""
@@ -105,8 +115,3 @@ class Agreement(Convergence):
 def with_agreement(algorithm: Algorithm) -> Algorithm:
     """Add the tally to an algorithm that has searches. It comes last, since a part's place picks its random numbers."""
     return algorithm.replace(parts=(*algorithm.parts, Agreement())) if algorithm.has(Search) else algorithm
-
-
-def lowest_end(state: State) -> Array:
-    """Return the lowest value at which a search has ended; infinity if none has."""
-    return state.memory[-1].fun

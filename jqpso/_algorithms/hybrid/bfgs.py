@@ -1,195 +1,191 @@
-"""Multistart BFGS from finite differences. A descent is one run of BFGS.
+"""Multistart BFGS from finite differences. It searches without bounds, and its points are reflected into the box."""
 
-BFGS in the product form of Brodlie, Gourlay and Greenstadt (1973): the inverse Hessian is SᵀS. The differences are
-taken along the rows of S, where the curvature is about 1, so that one step size suits any conditioning.
-"""
-
-from typing import ClassVar
+import enum
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jqpso._algorithms.hybrid.agreement import End, lowest_end
-from jqpso._algorithms.hybrid.scales import SearchScales
-from jqpso._core.algorithm import Proposal, Search
-from jqpso._core.box import Box
-from jqpso._core.node import check_number
-from jqpso._core.numerics.arrays import either, numbered, total
-from jqpso._core.numerics.matrices import identity
+from jqpso._algorithms.hybrid.agreement import End
+from jqpso._algorithms.hybrid.curvature import LONGEST_STEP, FullMatrix, LimitedMemory, Slopes
+from jqpso._algorithms.hybrid.multistart import PATIENCE, Multistart
+from jqpso._algorithms.hybrid.strategy import Context, Strategy, axes_at_once, either, finite
+from jqpso._core.algorithm import Evaluated, Proposal
+from jqpso._core.node import static
+from jqpso._core.numerics.matrices import MOST_FOR_MATRICES
 from jqpso._core.numerics.random import Random
-from jqpso._core.region import Region
-from jqpso._core.state import State
-from jqpso._core.types import Numeric, PyTree
 
-# What a round evaluates.
-_START, _AHEAD, _BEHIND, _STEP, _VERTEX = range(5)
-_LONGEST = 0.3  # step, as a share of the region's reach
-_CENTRAL = 5  # every so many slopes are central differences, which also measure the curvature
-_PATIENCE = 3  # steps
-_SCOUTS = 8  # starts of an ordinary size that are only evaluated, before the first descent within huge bounds
-_GOLDEN = 0.618034  # whose multiples fill the unit interval evenly
+_FIRST_DIFFERENCE = 0.1  # of the region's reach: so long that it sees the slope beneath small pits
+_AFTER_A_FAILURE = (1e-3, 0.1)  # the next difference: of the first slope if no step has been made, or else of the last
+_ROUNDINGS = 1e3  # by which a difference must change the value, so that three of its digits are sound
+_LEAST_GAIN = 10  # roundings; a step that gains less is idle
+_VERTEX_RANGE = (1 / 30, 100)  # over the step, beyond which a parabola is not trusted
+_IF_CONCAVE = 10  # steps, which are tried where the parabola has no minimum
+_NEAR_ENOUGH = 1.5  # a step that went downhill and is within this factor of the vertex is taken as it is
 
 
-def _dot(a: Array, b: Array) -> Array:
-    return total(a * b, 0)
+class Phase(enum.IntEnum):
+    """What a round of a descent evaluates, after its start."""
+
+    FORWARD = 0  # differences
+    BACKWARD = 1  # the other half of central differences
+    STEP = 2
+    VERTEX = 3  # of the parabola through that step
 
 
-def _finite(x: Array) -> Array:
-    return jnp.where(jnp.isfinite(x), x, 0)
+class Differences(NamedTuple):
+    """Values at `h` along each direction, and at `-h`. The first `told` of the current side are known."""
+
+    h: Array
+    forward: Array
+    backward: Array
+    told: Array
+
+    def after(self, values: Array, is_backward: Array) -> "Differences":
+        """Take in a round's values."""
+        place, dim = jnp.arange(len(self.forward)) - self.told, len(self.forward)
+        is_new = (place >= 0) & (place < len(values))
+        new = values if len(values) == dim else values[jnp.clip(place, 0, len(values) - 1)]
+        return self._replace(
+            forward=jnp.where(is_new & ~is_backward, new, self.forward),
+            backward=jnp.where(is_new & is_backward, new, self.backward),
+            told=jnp.where(self.told + len(values) < dim, self.told + len(values), 0),
+        )
+
+    def slopes(self, fun: Array, is_central: Array, is_first: Array) -> Slopes:
+        """Return the derivatives. A forward difference is corrected for the curvature of 1."""
+        h, rise = self.h, self.forward - fun
+        first = jnp.where(
+            is_central, (self.forward - self.backward) / (2 * h), jnp.where(rise == 0, 0, rise / h - h / 2)
+        )
+        return Slopes(finite(first), finite((rise + (self.backward - fun)) / h / h), is_central, is_first)
 
 
-class MultistartBFGS(Search):
-    """Descend from the best point whenever another search has ended at a new one, and else from random points.
+class LineSearch(NamedTuple):
+    """One step along a direction, and if need be one to the vertex of the parabola through it.
 
-    Args:
-        share: Of the evaluations, for descents that do not hold the best point.
+    Attributes:
+        fall: The rate at which the value falls at the start.
+        longest, step, vertex: Lengths, as multiples of the direction.
+        step_fun: The value after `step`.
+        taken: The length that was accepted in the end, or 0.
     """
 
-    takes_batches: ClassVar[bool] = True
-    rounds: ClassVar[int] = 48
-    share: Numeric = 0.2
+    direction: Array
+    fall: Array
+    longest: Array
+    step: Array
+    step_fun: Array
+    vertex: Array
+    taken: Array
 
-    def __post_init__(self) -> None:
-        check_number("share", self.share, high=1)
+    def after_step(self, fun: Array, step_fun: Array) -> tuple["LineSearch", Array]:
+        """Take in the value after the step. Also return whether the vertex is worth an evaluation."""
+        fall = self.step * self.fall
+        bend = step_fun - fun + fall
+        ratio = jnp.clip(jnp.where(bend > 0, finite(fall / (2 * bend)), _IF_CONCAVE), *_VERTEX_RANGE)
+        vertex = jnp.minimum(self.step * ratio, self.longest)
+        is_far = (vertex > _NEAR_ENOUGH * self.step) | (_NEAR_ENOUGH * vertex < self.step)
+        return self._replace(step_fun=step_fun, vertex=vertex), is_far | (step_fun >= fun)
 
-    def init(self, state: State, box: Box) -> PyTree:
-        """A descent is at y, with value f. Its step is t · d, or s in the basis S. Its differences span h."""
-        zero = jnp.zeros_like(state.best_fun)
-        return {
-            "S": identity(state.dim, zero),
-            **dict.fromkeys(("y", "g", "curvature", "ahead", "s", "d"), jnp.zeros_like(state.best_x)),
-            **dict.fromkeys(("f", "first", "h", "t", "t_first", "f_step", "t_vertex", "longest"), zero),
-            **dict.fromkeys(("phase", "age", "idle", "slow", "spent", "from_best", "urgent"), zero),
-            "starts": zero - _SCOUTS * SearchScales(box, box).is_huge.any(0).astype(zero.dtype),
-            "seen": zero + jnp.inf,  # the lowest value from which, or to which, a descent has gone
-        }
 
-    def is_due(self, m: PyTree, state: State) -> Array:
-        return self._is_urgent(m, state) | (m["spent"] < self.share * state.nfev.astype(m["f"].dtype))
+class Descent(NamedTuple):
+    """What multistart BFGS keeps.
 
-    def _is_urgent(self, m: PyTree, state: State) -> Array:
-        is_new = (m["starts"] <= 0) | (lowest_end(state) < m["seen"])
-        return jnp.where(m["phase"] == _START, is_new, (m["urgent"] > 0) | (m["f"] <= state.best_fun))
+    Attributes:
+        y: Where the descent is, before the reflection into the box.
+        steps: Its line searches so far.
+        idle: The last of those that gained nothing.
+    """
 
-    def _starts_from_best(self, m: PyTree, state: State) -> Array:
-        is_worth_it = self._is_urgent(m, state) | ((m["starts"] % 4 == 0) & (state.best_fun < m["seen"]))
-        return is_worth_it & (m["starts"] >= 0)
+    starts: Multistart
+    phase: Array
+    y: Array
+    steps: Array
+    idle: Array
+    curvature: FullMatrix | LimitedMemory
+    differences: Differences
+    line: LineSearch
 
-    def _start(self, m: PyTree, state: State, region: SearchScales, random: Random) -> Array:
-        """Where bounds are huge, every other random start is of a smaller size, and most often of an ordinary one."""
-        anywhere, from_best = region.start.at(random.uniform(state.dim)), self._starts_from_best(m, state)
-        x = either(from_best, state.best_x, region.shrunk(anywhere, jnp.minimum(2 * (m["starts"] * _GOLDEN % 1), 1)))
-        is_placed = from_best[None] | (region.is_huge & ((m["starts"] % 2 == 1) | (m["starts"] < 0))[None])
-        return jnp.where(is_placed, region.unfold(x[None])[0], anywhere)
 
-    def propose(self, m: PyTree, state: State, region: Region, random: Random) -> Proposal:
-        region = SearchScales.about(region)
-        phase, start = m["phase"], self._start(m, state, region, random)
-        h = jnp.where(phase == _AHEAD, m["h"], jnp.where(phase == _BEHIND, -m["h"], 0))
-        t = jnp.where(phase == _STEP, m["t"], jnp.where(phase == _VERTEX, m["t_vertex"], 0))
-        y = either(phase == _START, start, m["y"] + t[None] * m["d"])
-        is_first = numbered(state.dim, phase.ndim) == 0
-        return Proposal(region.fold(y[None] + h[None, None] * m["S"]), is_first | (h != 0)[None])
+class BFGS(Strategy):
+    """Each step takes differences in all directions, updates the inverse Hessian, and searches along a line."""
 
-    def accept(self, m: PyTree, state: State, values: Array, region: Region, random: Random) -> tuple[PyTree, End]:
-        m, region = dict(m), SearchScales.about(region)
-        phase, is_central = m["phase"], (m["age"] % _CENTRAL == 0) | (m["idle"] > 0)
-        m["spent"] += jnp.where(
-            self._is_urgent(m, state), 0, jnp.where((phase == _AHEAD) | (phase == _BEHIND), state.dim, 1)
+    is_heavy: ClassVar[bool] = False
+    batch_size: int = static(default=1)
+
+    def room(self, dim: int) -> int:
+        return axes_at_once(dim, self.batch_size, MOST_FOR_MATRICES)
+
+    def init(self, context: Context) -> Descent:
+        return self._at(context.state.best_x, Multistart.first(context), context)
+
+    def _at(self, y: Array, starts: Multistart, context: Context) -> Descent:
+        zeros, zero, none = jnp.zeros_like(y), jnp.zeros((), y.dtype), jnp.int32(0)
+        curvature = (FullMatrix if len(y) <= MOST_FOR_MATRICES else LimitedMemory).of(context.region.local_reach(y))
+        differences = Differences(zero + _FIRST_DIFFERENCE, zeros, zeros, none)
+        line = LineSearch(zeros, zero, zero, zero, zero, zero + 1, zero)
+        return Descent(starts, jnp.int32(Phase.FORWARD), y, none, none, curvature, differences, line)
+
+    def ask(self, memory: Descent, count: Array, context: Context, random: Random) -> tuple[Descent, Proposal]:
+        starts, x, is_placed = memory.starts.started(context, random)
+        start = jnp.where(is_placed, context.region.unfold(x[None])[0], x)
+        memory = either(memory.starts.is_over, self._at(start, starts, context), memory)
+        phase, line, differences, room = memory.phase, memory.line, memory.differences, self.room(len(x))
+        is_differencing = ~memory.starts.is_over & (phase <= Phase.BACKWARD)
+        h = jnp.where(is_differencing, jnp.where(phase == Phase.FORWARD, differences.h, -differences.h), 0)
+        length = jnp.where(phase == Phase.STEP, line.step, jnp.where(phase == Phase.VERTEX, line.vertex, 0))
+        y = memory.y + length * line.direction + h * memory.curvature.directions(differences.told, room)
+        wanted = jnp.arange(room) < jnp.where(is_differencing, len(x) - differences.told, 1)
+        return memory, Proposal(context.region.fold(y), wanted)
+
+    def tell(self, memory: Descent, told: Evaluated, context: Context, random: Random) -> tuple[Descent, End]:
+        started = memory._replace(starts=memory.starts.evaluated(told.values[0]))
+        differenced, searched = self._differenced(memory, told.values, context), self._searched(memory, told, context)
+        new = either(memory.starts.is_over, started, either(memory.phase <= Phase.BACKWARD, differenced, searched))
+        return new, new.starts.end(memory.starts)
+
+    def _differenced(self, memory: Descent, values: Array, context: Context) -> Descent:
+        """Take in differences. Once all are known, update the inverse Hessian and aim the next step."""
+        is_backward, line = memory.phase == Phase.BACKWARD, memory.line
+        differences = memory.differences.after(values, is_backward)
+        slopes = differences.slopes(memory.starts.fun, is_backward, memory.steps == 0)
+        reach = context.region.local_reach(memory.y)
+        curvature, direction, fall = memory.curvature.updated(slopes, line.taken, reach)
+        longest = LONGEST_STEP / jnp.maximum(finite(jnp.abs(direction) / reach).max(), jnp.finfo(fall.dtype).eps)
+        step = jnp.minimum(jnp.where(line.taken > 0, 1, line.vertex), longest)  # after a failure, a shorter one
+        line = line._replace(direction=direction, fall=fall, longest=longest, step=step)
+
+        is_central = memory.curvature.is_central_at(memory.steps) | (memory.idle > 0)
+        following = jnp.where(is_central & ~is_backward, Phase.BACKWARD, Phase.STEP)
+        memory = memory._replace(
+            differences=differences, phase=jnp.where(differences.told > 0, memory.phase, following)
         )
-        vertex, is_far = self._vertex(m, values[0])
-        waits = ((phase == _AHEAD) & is_central) | ((phase == _STEP) & is_far)
-        stepped, is_over = self._stepped(m, state, values[0], region)
-        is_over &= (phase >= _STEP) & ~waits
-        retries = self._has_overreached(m, values)
-        for when, changes in (
-            (phase == _START, self._started(m, state, values[0], region, random)),
-            (waits, {"phase": phase + 1, "ahead": values, "f_step": values[0], "t_vertex": vertex}),
-            ((phase > _START) & (phase < _STEP) & ~waits & ~retries, self._sloped(m, values, region)),
-            (retries, {"phase": _AHEAD, "h": m["h"] / 30}),
-            ((phase >= _STEP) & ~waits, stepped),
-        ):
-            m = m | either(when, changes, {name: m[name] for name in changes})
-        return m, End(is_over, m["f"], m["first"], 1 - m["from_best"])
+        return either(memory.phase == Phase.STEP, memory._replace(curvature=curvature, line=line), memory)
 
-    def _has_overreached(self, m: PyTree, values: Array) -> Array:
-        """Whether the first differences can shrink, and crossed a constraint, whose merit would pass for a slope."""
-        wild = jnp.finfo(values.dtype).max ** 0.55
-        is_wild = (_finite(jnp.maximum(values, m["ahead"])).max(0) > wild) & (m["f"] < wild)
-        return (m["phase"] == _BEHIND) & (m["age"] == 0) & is_wild & (m["h"] > 1e-3)
+    def _searched(self, memory: Descent, told: Evaluated, context: Context) -> Descent:
+        """Take in the value of a step or its vertex. Go to the better of the two, if that is downhill."""
+        value, before, finfo = told.values[0], memory.starts.fun, jnp.finfo(told.values.dtype)
+        line, tries_vertex = memory.line.after_step(before, value)
+        line = either(is_vertex := memory.phase == Phase.VERTEX, memory.line, line)
+        fun = jnp.minimum(before, jnp.minimum(value, line.step_fun))
+        taken = jnp.where(fun < before, jnp.where(value < line.step_fun, line.vertex, line.step), 0)
+        has_gained = before - fun > _LEAST_GAIN * finfo.eps * jnp.abs(fun)
+        idle = jnp.where(has_gained & context.region.resolves(taken * line.direction, memory.y), 0, memory.idle + 1)
 
-    def _started(self, m: PyTree, state: State, f: Array, region: SearchScales, random: Random) -> PyTree:
-        from_best, y = self._starts_from_best(m, state), self._start(m, state, region, random)
-        return {
-            **dict.fromkeys(("age", "idle", "slow", "s"), 0),
-            "y": y,
-            "f": f,
-            "first": f,
-            "h": 0.1,
-            "t_first": 1,
-            "starts": m["starts"] + 1,
-            "from_best": from_best,
-            "urgent": self._is_urgent(m, state),
-            "S": identity(state.dim, f) * region.local_reach(y)[None],
-            "seen": jnp.where(from_best, state.best_fun, m["seen"]),
-            "phase": jnp.where(jnp.isfinite(f) & (m["starts"] >= 0), _AHEAD, _START),
-        }
-
-    def _sloped(self, m: PyTree, values: Array, region: SearchScales) -> PyTree:
-        """Take the slope g along each row of S, update S, and aim the next step."""
-        h, rise, is_central = m["h"][None], values - m["f"][None], (m["phase"] == _BEHIND)[None]
-        forward = jnp.where(rise == 0, 0, rise / h - h / 2)
-        g = _finite(jnp.where(is_central, (m["ahead"] - values) / (2 * h), forward))
-        curvature = _finite((m["ahead"] - m["f"][None] + rise) / h / h)
-
-        s, y = m["s"], g - m["g"]
-        sy, ss = _dot(s, y)[None], _dot(s, s)[None]
-        q = jnp.where(
-            sy > 1e-10 * jnp.sqrt(ss) * jnp.sqrt(_dot(y, y))[None], _finite(y / sy - s / jnp.sqrt(sy * ss)), 0
+        slope, (of_slope, of_last) = jnp.sqrt(line.fall), _AFTER_A_FAILURE
+        failed = jnp.where(memory.steps == 0, of_slope * slope, of_last * memory.differences.h)
+        h = finite(
+            jnp.where(taken > 0, memory.curvature.difference_over_step(memory.steps + 1) * taken * slope, failed)
         )
-        S = m["S"] - q[:, None] * total(s[:, None] * m["S"], 0)[None]
-        g, curvature = g - q * _dot(s, g)[None], curvature + _finite(q * (q * sy - 2 * y))
-
-        # Each row is scaled to the curvature along it. At first, one whose vertex is out of reach gets the stiffest
-        # row's scale: a variable that matters little would otherwise be sent to a wall to make up for the others.
-        stiffest = jnp.maximum(jnp.abs(curvature), jnp.abs(g) / _LONGEST).max(0, keepdims=True)
-        first = jnp.where(jnp.abs(g) < curvature, jnp.maximum(curvature, jnp.abs(g) / _LONGEST), stiffest)
-        first = jnp.maximum(first, jnp.finfo(g.dtype).tiny)
-        later = jnp.where(is_central & (curvature > 0), jnp.clip(curvature, 1 / 256, 16), 1)
-        scale = jnp.where((m["age"] == 0)[None], first, later) ** -0.5
-        S, g = scale[:, None] * S, _finite(scale * g)
-        d, reach = _finite(-total(g[:, None] * S, 0)), region.local_reach(m["y"])
-        longest = _LONGEST / jnp.maximum(jnp.where(reach > 0, jnp.abs(d) / reach, 0).max(0), 1e-20)
-        return {"S": S, "g": g, "d": d, "longest": longest, "t": jnp.minimum(m["t_first"], longest), "phase": _STEP}
-
-    def _vertex(self, m: PyTree, f_step: Array) -> tuple[Array, Array]:
-        """Return the vertex of the parabola along the step, and whether it is worth an evaluation."""
-        t, fall = m["t"], m["t"] * _dot(m["g"], m["g"])
-        bend = f_step - m["f"] + fall
-        ratio = jnp.clip(jnp.where(bend > 0, _finite(fall / (2 * bend)), 10), 1 / 30, 100)
-        vertex = jnp.minimum(t * ratio, m["longest"])
-        return vertex, (f_step >= m["f"]) | (vertex > 1.5 * t) | (1.5 * vertex < t)
-
-    def _stepped(self, m: PyTree, state: State, value: Array, region: SearchScales) -> tuple[PyTree, Array]:
-        """Go to the better of the step and its vertex, if that is downhill. Also return whether the descent is over."""
-        eps, has_vertex = jnp.finfo(value.dtype).eps, m["phase"] == _VERTEX
-        t = jnp.where(has_vertex & (value < m["f_step"]), m["t_vertex"], m["t"])
-        f = jnp.minimum(m["f"], jnp.where(has_vertex, jnp.minimum(value, m["f_step"]), value))
-        gain, slope = m["f"] - f, jnp.sqrt(_dot(m["g"], m["g"]))
-        taken = jnp.where(gain > 0, t, 0)[None]
-        h = jnp.where(gain > 0, 0.01 * t * slope, jnp.where(m["age"] == 0, 0.001 * slope, 0.1 * m["h"]))
-        idle = jnp.where((gain > 10 * eps * jnp.abs(f)) & region.resolves(taken * m["d"], m["y"]), 0, m["idle"] + 1)
-        slow = jnp.where(30 * gain < f - state.best_fun, m["slow"] + 1, 0)  # it will not catch up with the best
-        is_over = jnp.maximum(idle, slow) >= _PATIENCE
-        return {
-            "y": m["y"] + taken * m["d"],
-            "s": -taken * m["g"],
-            "f": f,
-            "idle": idle,
-            "slow": slow,
-            "h": jnp.maximum(_finite(h), jnp.sqrt(1e3 * eps * jnp.abs(f) + jnp.finfo(f.dtype).tiny / eps)),
-            "t_first": jnp.where(gain > 0, 1, m["t_vertex"]),
-            "age": m["age"] + 1,
-            "seen": jnp.minimum(m["seen"], f),
-            "phase": jnp.where(is_over, _START, _AHEAD),
-        }, is_over
+        h = jnp.maximum(h, jnp.sqrt(_ROUNDINGS * finfo.eps * jnp.abs(fun) + finfo.tiny / finfo.eps))
+        moved = memory._replace(
+            starts=memory.starts.stepped(fun, context.state.best_fun, idle >= PATIENCE),
+            phase=jnp.int32(Phase.FORWARD),
+            y=memory.y + taken * line.direction,
+            steps=memory.steps + 1,
+            idle=idle,
+            differences=memory.differences._replace(h=h),
+            line=line._replace(taken=taken),
+        )
+        return either(tries_vertex & ~is_vertex, memory._replace(phase=jnp.int32(Phase.VERTEX), line=line), moved)

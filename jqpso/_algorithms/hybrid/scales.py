@@ -7,6 +7,7 @@ from jqpso._algorithms.reflection import Reflection
 
 # Widths, in units of 1, or of the distance from zero if that is more: of a first search, and of a huge start range.
 _ORDINARY, _HUGE = 10, 1e4
+_ABOUT_THE_BEST, _FAR_LESS = 4, 0.1  # a width in usual sizes of the best point, and its share of the start range
 
 
 class SearchScales(Reflection):
@@ -25,11 +26,20 @@ class SearchScales(Reflection):
     def _size(y: Array) -> Array:
         return jnp.maximum(jnp.abs(y), 1)
 
-    def shrunk(self, x: Array, depth: Array) -> Array:
-        """Draw the huge variables of `x [dim, *batch]` towards zero: to an ordinary size at a `depth [*batch]` of 1."""
-        centre = self.start.clip(0 * self.start.width)
-        ratio = _ORDINARY * self._size(centre) / jnp.where(self.is_huge, self.start.width, 1)
-        return jnp.where(self.is_huge, centre + (x - centre) * ratio ** depth[None], x)
+    def oversize(self, best: Array) -> Array:
+        """`[dim]` The share of each start range that holds values of a likely size; 1 if that is not far less.
+
+        A huge range is taken to hold ordinary numbers. Any other is judged by the harmonic mean of the best point's
+        sizes, so that zero is not favoured unless the search has already come near it.
+        """
+        centre, width = self.start.clip(0 * best), jnp.where(self.start.width > 0, self.start.width, 1)
+        usual = _ABOUT_THE_BEST / (1 / self._size(best - centre)).mean() / width
+        return jnp.where(self.is_huge, _ORDINARY * self._size(centre) / width, jnp.where(usual < _FAR_LESS, usual, 1))
+
+    def scaled(self, x: Array, ratio: Array) -> Array:
+        """Draw `x [dim]` towards the point of the start range that is nearest to zero."""
+        centre = self.start.clip(0 * x)
+        return centre + (x - centre) * ratio
 
     def local_reach(self, y: Array, *, folds: bool = True) -> Array:
         """The `reach`, but for a huge variable no more than its own size suggests: after the fold, if one follows."""

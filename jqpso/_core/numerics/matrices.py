@@ -31,6 +31,14 @@ def outer(left: Array, right: Array) -> Array:
     return jnp.einsum("ni...,nj...->ij...", left, right, precision=lax.Precision.HIGHEST)
 
 
+def product(left: Array, right: Array) -> Array:
+    """Multiply two matrices of one swarm."""
+    if right.shape[1] <= _SMALL_MATRIX:
+        left, right = materialise((left, right))
+        return (left[:, :, None] * right[None]).sum(1)
+    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
 def identity(dim: int, like: Array) -> Array:
     """Return the matrix `[dim, dim, *batch]`, for the batch and the type of `like [*batch]`."""
     index = numbered(dim, like.ndim)

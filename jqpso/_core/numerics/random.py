@@ -8,6 +8,7 @@ The rounds are written out, so that XLA fuses them into vectorised loops. They t
 instructions of JAX's default, Threefry, whose rotations AVX2 lacks.
 """
 
+import copy
 import functools
 import math
 from typing import TypeVar
@@ -155,6 +156,13 @@ class Random:
     def coordinates(self, *shape: int) -> "Draws":
         """Draw all that a move needs, from one block a coordinate."""
         return Draws(*self.words(*shape), self.dtype)
+
+
+def substream(random: Random, number: int) -> Random:
+    """Return the `number`-th of 16 generators that share out a stage's streams, and so draw independently."""
+    own = copy.copy(random)
+    own._streams = random._streams[number::16]
+    return own
 
 
 class Draws:

@@ -103,7 +103,13 @@ def test_the_studies_cover_their_papers():
     cells = {name: len(read_spec(name).cells) for name in experiments() if name != "my_tuning"}
     # Seven cells of the diversity paper and eighteen of the chaos paper stand in two tables.
     papers = {"random_weight": 192, "diversity": 255 - 7, "chaos": 189 - 18, "quadratic": 252, "linear": 135}
-    assert cells == papers | {"boundaries": 8, "quickstart": 12, "my_study": 24 * 15 * 6, "shifted": 15 * 5 * 3}
+    assert cells == papers | {
+        "boundaries": 8,
+        "quickstart": 12,
+        "my_designs": 30,
+        "my_study": 24 * 15 * 6,
+        "shifted": 15 * 5 * 3,
+    }
 
 
 @pytest.mark.parametrize(

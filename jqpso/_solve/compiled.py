@@ -1,0 +1,67 @@
+"""A traced objective that is compiled apart from the algorithm, so that an edit of it compiles nothing else."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jqpso._core.problem import Objective
+from jqpso._core.types import Device, PyTree
+from jqpso._engine.compiler import Compiler
+from jqpso._engine.host_loop import Answer, Evaluator, Question
+from jqpso._engine.job import Job
+from jqpso._engine.packing import Packed, pack
+from jqpso._jax.jaxprs import equations
+from jqpso._problem.tracing.program import TracedObjective
+
+_ROWS = 32  # points of a call, which is what a round of the default has
+_LIGHT = 4096  # numbers computed for a point, up to which a call's overhead outweighs the rows that are not needed
+
+
+def _values(one_by_one: bool, packed: Packed, rows: Array) -> Array:
+    """Evaluate the first rows of an array. The last holds their number."""
+    fun, args = packed.unpack()
+    if not one_by_one:
+        return fun.values(rows[:-1], args, None)
+
+    def evaluate(i: Array, values: Array) -> Array:
+        return values.at[i].set(fun.values(rows[i][None], args, None)[0])
+
+    return lax.fori_loop(0, rows[-1, 0].astype(int), evaluate, jnp.zeros(_ROWS, rows.dtype))
+
+
+def _is_light(fun: Objective) -> bool:
+    if not isinstance(fun, TracedObjective):
+        return True
+    program = fun.traced.program
+    sizes = (math.prod(getattr(v.aval, "shape", ())) for e in equations(program.jaxpr) for v in e.invars + e.outvars)
+    return not program.steps_in_loops and sum(sizes) <= _LIGHT
+
+
+class Compiled(Evaluator):
+    """Evaluates a job's objective. Make it and use it in the job's precision."""
+
+    is_cheap = True
+
+    def __init__(self, job: Job, device: Device, compiler: Compiler) -> None:
+        fun: PyTree = job.problem.fun.fun  # type: ignore[attr-defined]
+        self._packed = jax.device_put(pack((fun, job.problem.args)), device)
+        self._shape, self._dtype = (_ROWS + 1, job.problem.box.dim), job.dtype
+        like = np.zeros(self._shape, self._dtype)
+        self.kernel = compiler(_values, device, self._packed, like, static=(not _is_light(fun),))
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        """Return the values at `points [n, dim]`."""
+        values = []
+        for first in range(0, len(points), _ROWS):
+            own, rows = points[first : first + _ROWS], np.empty(self._shape, self._dtype)
+            rows[: len(own)], rows[len(own) : -1], rows[-1] = own, own[0], len(own)
+            values.append(self.kernel(self._packed, rows))
+        return np.concatenate([np.zeros(0), *map(np.asarray, values)])[: len(points)]
+
+    def answer(self, question: Question) -> Answer:
+        """An infeasible point counts too, as it does in the compiled loop."""
+        values = self.values(question.points[question.feasible])
+        return question.answered(values)._replace(costs=np.ones(len(question.points)))

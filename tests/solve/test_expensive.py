@@ -1,0 +1,207 @@
+"""Objectives and constraints whose every call counts. Most tests have three variables, and share their kernels."""
+
+import itertools
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from jax import lax
+from scipy.optimize import NonlinearConstraint, rosen
+
+import jqpso
+from jqpso._solve import supervise
+
+BOX, WIDE = [(-2, 2)] * 3, 16
+
+
+class Logged:
+    """A function that keeps its points and values, and raises in the place of one call."""
+
+    def __init__(self, fun=rosen, fails_at=None):
+        self.fun, self.points, self.values, self._left = fun, [], [], itertools.count(-fails_at if fails_at else 1)
+
+    def __call__(self, x):
+        if not next(self._left):
+            raise OSError("the licence server is down")
+        self.points.append(tuple(x.values() if isinstance(x, dict) else x))
+        self.values.append(value := self.fun(x))
+        return value
+
+
+def test_the_default_fills_each_batch_and_minimize_asks_for_the_same_points():
+    solver, asked = jqpso.AskTell(BOX, max_evaluations=100 * WIDE, batch_size=WIDE), []
+    while not solver.done:
+        asked.append(solver.ask())
+        solver.tell(rosen(asked[-1].T))
+    assert list(map(len, asked)) == [WIDE] * 100
+    with ThreadPoolExecutor(WIDE) as pool:
+        result = jqpso.minimize(jqpso.host(fun := Logged(), workers=pool), BOX, max_evaluations=100 * WIDE)
+    assert sorted(fun.points) == sorted(map(tuple, np.concatenate(asked)))
+    assert result.fun == solver.result().fun < 1e-6
+
+
+def test_ask_tell_has_a_result_and_a_checkpoint_after_any_batch(tmp_path):
+    def new():
+        return jqpso.AskTell(BOX, max_evaluations=12 * WIDE, batch_size=WIDE)
+
+    solver, told = new(), []
+    while not solver.done:
+        solver.tell(values := rosen(solver.ask().T))
+        told += list(values)
+        solver.save(tmp_path / "run")
+        (solver := new()).restore(tmp_path / "run")
+        assert (solver.result().fun, solver.result().nfev) == (min(told), len(told))
+    (solver := jqpso.AskTell(BOX, max_evaluations=400)).restore(tmp_path / "run")
+    while not solver.done:
+        solver.tell(values := rosen(solver.ask().T))
+        told += list(values)
+    assert (solver.result().fun, solver.result().nfev) == (min(told), 400) == (min(told), len(told))
+
+
+@pytest.mark.parametrize("size", [0, 2.5, "all"])
+def test_a_batch_size_is_a_count(size):
+    with pytest.raises((TypeError, ValueError), match="batch_size"):
+        jqpso.minimize(jqpso.host(rosen), BOX, batch_size=size)
+
+
+def test_an_edit_of_the_objective_compiles_nothing_but_that(compilations):
+    jqpso.minimize(lambda x: jnp.sum(x**2), BOX, max_evaluations=300)
+    compilations.clear()
+    assert jqpso.minimize(lambda x: jnp.sum((x - 1) ** 2 + 7), BOX, max_evaluations=300).fun == pytest.approx(21)
+    assert 1 <= len(compilations) <= 2  # for the search, and for the check
+
+
+def test_an_objective_with_a_loop_is_evaluated_point_by_point():
+    def root(x):
+        square = 5 + x @ x - 2 * x[0]
+        return lax.while_loop(lambda r: jnp.abs(r * r - square) > 1e-12, lambda r: (r + square / r) / 2, square)
+
+    result = jqpso.minimize(root, BOX, max_evaluations=300)
+    assert (result.fun, result.nfev) == (pytest.approx(2), 300)
+
+
+@pytest.mark.parametrize(
+    ("margin", "lower", "least"),
+    [(lambda x: x @ x - 1, 0, (3**0.5 - 1) ** 2), (lambda x: x.sum() - 1.5, -np.inf, 0.75)],
+    ids=["equality", "inequality"],
+)
+def test_the_budget_bounds_the_points_of_a_host_constraint(margin, lower, least):
+    cost, limit = Logged(lambda x: np.sum((x - 1) ** 2)), Logged(margin)
+    constraint = NonlinearConstraint(jqpso.host(limit), lower, 0)
+    result = jqpso.minimize(jqpso.host(cost), BOX, constraints=constraint, max_evaluations=400)
+    assert len(limit.points) == result.nfev == 400
+    assert set(cost.points) <= set(limit.points)
+    assert all(lower - 1e-10 <= margin(np.array(x)) <= 1e-10 for x in [*cost.points, result.x])
+    assert result.fun == cost.fun(result.x) == pytest.approx(least, abs=1e-6)
+
+
+def test_a_host_constraint_that_is_never_met_gives_its_least_violation():
+    limit = Logged(lambda x: 1 + x @ x)
+    result = jqpso.minimize(lambda x: x.sum(), BOX, constraints=jqpso.host(limit), max_evaluations=200)
+    assert (result.success, result.maxcv, len(limit.values)) == (False, min(limit.values), 200)
+
+
+def test_a_host_constraint_uses_its_workers_beside_a_free_one():
+    together, rows = threading.Barrier(2, timeout=20), []
+
+    def margins(points):
+        if not rows and len(points) > 1:
+            together.wait()
+        rows.extend(points if len(points) > 1 else [])
+        return np.stack([points[:, 0] - 0.5, points[:, 1] - 0.25], 1)
+
+    limits = [jqpso.host(margins, workers=2, vectorized=True), lambda x: x[2] - 0.75]
+    result = jqpso.minimize(lambda x: jnp.sum((x - 1) ** 2), BOX, constraints=limits, max_evaluations=400)
+    np.testing.assert_allclose(result.x, [0.5, 0.25, 0.75], atol=1e-6)
+    assert np.max(rows, 0)[2] <= 0.75
+
+
+def pits(x):
+    return float(np.sin(x @ np.array([12.9, 78.2, 37.7])) * 4375.8 % 1)
+
+
+@settings(max_examples=6)
+@given(st.lists(st.integers(0, 7), min_size=3, max_size=3), st.integers(0, 99))
+def test_no_whole_point_is_called_twice_and_a_run_ends_when_it_has_seen_all(highs, seed):
+    every = list(itertools.product(*(range(high + 1) for high in highs)))
+    options = {"integrality": True, "max_evaluations": 600, "seed": seed}
+    result = jqpso.minimize(jqpso.host(fun := Logged(pits)), [(0, high) for high in highs], **options)
+    assert sorted(fun.points) == every
+    assert (result.nfev, result.fun, result.converged, result.success) == (len(every), min(fun.values), True, True)
+
+
+def test_a_budget_is_spent_on_new_points_across_checkpoints_unless_the_objective_is_noisy(tmp_path):
+    call, fun = {"bounds": [(0, 9)] * 3, "integrality": True}, Logged(pits, fails_at=150)
+    with pytest.raises(OSError, match="licence"):
+        jqpso.minimize(jqpso.host(fun), max_evaluations=300, checkpoint=tmp_path / "run", **call)
+    for budget in (300, 700):
+        result = jqpso.minimize(jqpso.host(fun), max_evaluations=budget, checkpoint=tmp_path / "run", **call)
+        assert result.nfev == len(fun.points) == len(set(fun.points)) == budget
+        assert result.fun == min(fun.values) == pits(result.x)
+    jqpso.minimize(jqpso.host(fun := Logged(pits), noisy=True), max_evaluations=700, **call)
+    assert len(set(fun.points)) < len(fun.points) == 700
+
+
+def test_choices_and_integers_on_a_log_scale_are_known_by_their_values():
+    variables = {"kind": jqpso.Choice(["a", "b", "c"]), "size": jqpso.Log(1, 40), "fixed": (0.5, 0.5)}
+    fun = Logged(lambda p: (p["size"] - 17) ** 2 + (p["kind"] != "b"))
+    whole = {"kind": True, "size": True, "fixed": False}
+    result = jqpso.minimize(jqpso.host(fun), variables, integrality=whole, max_evaluations=500)
+    assert len(fun.points) == len(set(fun.points)) == result.nfev == 120
+    assert result.x == {"kind": "b", "size": 17, "fixed": 0.5}
+
+
+@pytest.mark.parametrize("later", [{}, {"batch_size": WIDE}], ids=["same", "more workers"])
+def test_a_finished_run_goes_on_with_a_larger_budget_but_not_a_smaller(tmp_path, later):
+    fun, path = jqpso.host(logged := Logged()), tmp_path / "run"
+    first = jqpso.minimize(fun, BOX, max_evaluations=100, checkpoint=path)
+    second = jqpso.minimize(fun, BOX, max_evaluations=900, checkpoint=path, **later)
+    assert second.nfev == len(logged.values) == 900
+    assert second.fun == min(logged.values) < 1e-6 < first.fun
+    with pytest.raises(ValueError, match="max_evaluations"):
+        jqpso.minimize(fun, BOX, max_evaluations=500, checkpoint=path)
+
+
+def test_compiled_runs_go_on_with_their_history_and_their_polish(tmp_path):
+    call = {"algorithm": "qpso", "polish": True, "history": True, "runs": 2, "checkpoint": tmp_path / "run"}
+    first, second = (jqpso.minimize(jqpso.functions.rosenbrock, BOX, max_evaluations=n, **call) for n in (800, 840))
+    assert second.nfev.tolist() == [840, 840]
+    assert (second.fun <= first.fun).all()
+    np.testing.assert_array_equal(second.history[:, :10], first.history[:, :10])
+
+
+@pytest.mark.parametrize("fails_at", [7, 130])
+def test_an_exception_has_the_best_so_far_and_the_checkpoint_has_every_value(tmp_path, fails_at):
+    call, fun = {"bounds": BOX, "max_evaluations": 300}, Logged(fails_at=fails_at)
+    with pytest.raises(OSError, match="licence") as caught:
+        jqpso.minimize(jqpso.host(fun), checkpoint=tmp_path / "run", **call)
+    assert (caught.value.result.fun, caught.value.result.nfev) == (min(fun.values), fails_at)
+    result = jqpso.minimize(jqpso.host(fun), checkpoint=tmp_path / "run", **call)
+    assert result.fun == jqpso.minimize(jqpso.host(unbroken := Logged()), **call).fun
+    assert fun.points == unbroken.points
+
+
+def test_an_exception_keeps_the_values_of_the_other_workers():
+    fun = Logged(lambda x: time.sleep(0.01) or rosen(x), fails_at=2 * WIDE + 1)
+    with pytest.raises(OSError, match="licence") as caught:
+        jqpso.minimize(jqpso.host(fun, workers=WIDE), BOX, max_evaluations=300)
+    assert (caught.value.result.fun, caught.value.result.nfev) == (min(fun.values), len(fun.values))
+
+
+@pytest.mark.parametrize(("workers", "calls"), [(1, 4), (1, 47), (WIDE, 3 * WIDE)])
+def test_the_time_limit_holds_to_a_batch_and_the_run_carries_on(tmp_path, monkeypatch, workers, calls):
+    fun, call = Logged(), {"bounds": BOX, "max_evaluations": 300}
+    with monkeypatch.context() as patch:
+        patch.setattr(supervise.time, "monotonic", lambda: 100.0 * len(fun.values))  # each call takes 100 seconds
+        limit = {"max_time": 100 * calls - 50, "checkpoint": tmp_path / "run"}
+        result = jqpso.minimize(jqpso.host(fun, workers), **call, **limit)
+    assert (result.nfev, result.fun, len(fun.values)) == (calls, min(fun.values), calls)
+    assert "max_time" in result.message
+    jqpso.minimize(jqpso.host(fun, workers), checkpoint=tmp_path / "run", **call)
+    jqpso.minimize(jqpso.host(unbroken := Logged(), workers), **call)
+    assert sorted(fun.points) == sorted(unbroken.points)
