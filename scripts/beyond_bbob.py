@@ -104,9 +104,9 @@ def portfolios(runs: int) -> None:
 
 
 def large(runs: int) -> None:
-    """The error after 100,000 evaluations of a NumPy objective, or 30 a variable; then our overhead and peak memory."""
+    """The error after 100,000 evaluations of a NumPy objective; then our overhead and peak memory."""
     for dim in (100, 101, 200, 1000, 10_000):
-        random, budget = np.random.default_rng(SEED), max(100_000, 30 * dim)
+        random, budget = np.random.default_rng(SEED), 100_000
         centre, start, weights = random.uniform(-2, 2, dim), random.uniform(-5, 5, dim), np.logspace(0, 6, dim)
         cases = (
             lambda x, centre=centre: optimize.rosen(x - centre),
@@ -128,7 +128,7 @@ def large(runs: int) -> None:
         row(f"{dim:,}", *cells, f"{1e6 * seconds / budget:.0f} µs", f"{peak:.1f} GB")
 
 
-def rugged(runs: int, numbers: tuple[int, ...] = (1, 13), first_seed: int = SEED) -> None:
+def rugged(runs: int, numbers: tuple[int, ...] = (1, 21, 22), first_seed: int = SEED) -> None:
     """The median and the mean of the values after 50,000 evaluations. The default was tuned on other problems."""
     import minionpy
 

@@ -1,4 +1,4 @@
-"""The default of `minimize`. It was tuned on BBOB's instances 1 to 32, which nothing here uses.
+"""The default of `minimize`. It was tuned on BBOB's instances 1 to 64, which nothing here uses.
 
 python scripts/default.py peers       # on BBOB, with a host objective, beside other libraries
 python scripts/default.py parts       # what each part is worth
@@ -47,9 +47,10 @@ def parts() -> None:
 
     methods = {
         "all": {},
-        "no descents": {"descents": False},
-        "no lines": {"lines": False},
-        "no cloud": {"samples": 0},
+        "no BFGS": {"descents": False},
+        "no STEP": {"lines": False},
+        "no xNES": {"samples": 0},
+        "no swarm": {"swarm": False},
         "no probes": {"probes": 0},
         "eigen_qpso": {"algorithm": "eigen_qpso"},
     }
@@ -116,7 +117,7 @@ def others() -> None:
 
 
 def stops() -> None:
-    """Each run is set against its twin with the same seed and the whole budget."""
+    """A run has converged falsely if it says that it has, and is more than 1e-6 above the optimum."""
     import jqpso
     from jqpso._core.problem import Objective
 
@@ -132,17 +133,15 @@ def stops() -> None:
             return self.landscape.values(*arguments)
 
     for dim in (2, 5, 10):
-        spent, short = [], []
+        spent, short, converged = [], [], []
         for number in peers.FUNCTIONS:
             fun, box = AnyBbob(jqpso.functions.bbob(number, dim, 101).landscape.among_all()), [(-5, 5)] * dim
-            alone, whole = (jqpso.minimize(fun, box, runs=32, max_evaluations=n) for n in (None, 10_000 * dim))
+            alone = jqpso.minimize(fun, box, runs=32, seed=101)
             spent.append(alone.nfev)
-            short.append(alone.fun > whole.fun + 1e-8)
-        pitted = [2, 3, *range(14, 24)]
-        counts = (
-            f"{np.sum(own)} of {np.size(own)}" for own in (np.take(short, pitted, 0), np.delete(short, pitted, 0))
-        )
-        row(dim, *(f"{np.median(spent[number - 1]):,.0f}" for number in (1, 8)), *counts)
+            converged.append(alone.converged)
+            short.append(alone.converged & (alone.fun > jqpso.functions.bbob(number, dim, 101).optimum_fun(dim) + 1e-6))
+        spent_on = (f"{np.median(spent[number - 1]):,.0f}" for number in (1, 8))
+        row(dim, *spent_on, f"{np.sum(converged)} of {np.size(converged)}", np.sum(short))
 
 
 def overhead() -> None:

@@ -20,7 +20,6 @@ from jqpso._engine.devices import precision
 from jqpso._engine.job import MOST, Job
 from jqpso._engine.monitor import Progress, Status
 from jqpso._engine.packing import Packed, pack
-from jqpso._engine.tile import STRETCH_SECONDS, Tile
 
 
 class Question(NamedTuple):
@@ -221,64 +220,3 @@ class HostLoop:
             executable.wait()
             self.seconds_compiling += time.perf_counter() - started
         return executable(self._job, *args)
-
-
-class Evaluator:
-    """Answers the questions of a `HostTile`.
-
-    Attributes:
-        is_cheap: Whether several iterations may pass before anyone looks at the runs.
-    """
-
-    is_cheap = False
-
-    def answer(self, question: Question) -> Answer:
-        """Evaluate some points."""
-        raise NotImplementedError
-
-    def after(self, progress: Progress) -> Progress:
-        """Take note that an iteration, or a stretch of cheap ones, is over. Return the progress to go on from."""
-        return progress
-
-
-class HostTile(Tile):
-    """A tile whose values come through Python."""
-
-    def __init__(self, job: Job, device: Device, compiler: Compiler, used: int, evaluator: Evaluator) -> None:
-        super().__init__(job, device, compiler)
-        self._loop, self._evaluator = HostLoop(self.job, device, compiler, used), evaluator
-        self._last: tuple[Progress, Packed] | None = None
-
-    @property
-    def seconds_compiling(self) -> float:
-        return self._loop.seconds_compiling
-
-    def compile(self) -> tuple[Executable, ...]:
-        """Nothing to do ahead: the stages are compiled once the objective has given its first values."""
-        return ()
-
-    def stretch(self, seconds: float = STRETCH_SECONDS) -> int:
-        """Return one iteration, unless evaluations are known to be cheap."""
-        return super().stretch(seconds) if self._evaluator.is_cheap else 1
-
-    def _begin(self) -> Progress:
-        return self._iterate(None, 1)
-
-    def _advance(self, until: int) -> Progress:
-        packed = self._last[1] if self._last and self._last[0] is self.progress else pack(self.progress)
-        return self._iterate(packed, until - self.iteration)
-
-    def _iterate(self, packed: Packed | None, iterations: int) -> Progress:
-        compiling, goes_on = self.seconds_compiling, True
-        while goes_on and (iterations := iterations - 1) >= 0:
-            exchange, answer = self._loop.iteration(packed), None
-            while True:
-                try:
-                    question = exchange.send(answer)
-                except StopIteration as end:
-                    packed, goes_on = end.value
-                    break
-                answer = self._evaluator.answer(question)
-        assert packed is not None
-        self.seconds, self._last = self.seconds - (self.seconds_compiling - compiling), (unpacked(packed), packed)
-        return self._evaluator.after(self._last[0])

@@ -2,7 +2,8 @@
 
 - What JAX traces is identified by a `Fingerprint`: its operations and the values of all its constants.
 - What it cannot trace is identified by its `Sources`: the user's code that it reaches, and the values that it reads.
-- jqpso's own code need not be traced again for as long as `package_state` stays the same.
+- jqpso's own code need not be traced again for as long as `package_state` stays the same, or in another process the
+  `own_code_digest`.
 """
 
 from jqpso._identity.copies import refresh_copies

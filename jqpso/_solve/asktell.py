@@ -24,7 +24,8 @@ from jqpso._runs.result import Result, confirmed, joined, presented, raw_result
 from jqpso._solve import checkpoint
 from jqpso._solve.evaluations import answered, with_calls
 from jqpso._solve.options import AlgorithmLike, Seed, in_batches, make_job, read_batch_size
-from jqpso._solve.resume import Call, Plan, Stored, carried_on, refusal, tell
+from jqpso._solve.resume import Call, refusal, tell
+from jqpso._solve.stored import Plan, Stored, carried_on
 
 
 class AskTell:

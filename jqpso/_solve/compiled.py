@@ -10,7 +10,8 @@ from jax import Array, lax
 from jqpso._core.problem import Objective
 from jqpso._core.types import Device, PyTree
 from jqpso._engine.compiler import Compiler
-from jqpso._engine.host_loop import Answer, Evaluator, Question
+from jqpso._engine.host_loop import Answer, Question
+from jqpso._engine.host_tile import Evaluator
 from jqpso._engine.job import Job
 from jqpso._engine.packing import Packed, pack
 from jqpso._jax.jaxprs import equations

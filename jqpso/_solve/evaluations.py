@@ -10,7 +10,8 @@ import numpy as np
 from jqpso._core.algorithm import Search
 from jqpso._core.problem import Screened
 from jqpso._core.types import ArrayLike, PyTree
-from jqpso._engine.host_loop import Answer, Evaluator, Question
+from jqpso._engine.host_loop import Answer, Question
+from jqpso._engine.host_tile import Evaluator
 from jqpso._engine.job import MOST, Job
 from jqpso._engine.monitor import Progress, Status
 from jqpso._problem.hosting import Mapper

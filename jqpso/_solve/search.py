@@ -14,7 +14,7 @@ from jqpso._core.algorithm import Search
 from jqpso._core.types import Device, Numeric
 from jqpso._engine.compiler import Compiler, Executable
 from jqpso._engine.devices import Hardware, host_device, local_devices, precision, slots, swarm_bytes
-from jqpso._engine.host_loop import HostTile
+from jqpso._engine.host_tile import HostTile
 from jqpso._engine.job import Job, as_array, begin
 from jqpso._engine.monitor import Progress, Status
 from jqpso._engine.schedule import advance
@@ -28,6 +28,7 @@ from jqpso._solve.compiled import Compiled
 from jqpso._solve.evaluations import Evaluations
 from jqpso._solve.partial import PartialResult
 from jqpso._solve.polish import Best, is_differentiable, polished, reserve
+from jqpso._solve.stored import Plan, Stored, carried_on
 from jqpso._solve.supervise import Supervisor
 
 _FEW_VARIABLES = 10  # up to which finite differences do the work of polish, and spare its compilation
@@ -64,7 +65,7 @@ class Solver:
         self._give_notice()
         return unless_run_off(result, self.problem.layout).replace(x=self.problem.layout.unravel(result.x))
 
-    def run(self, supervisor: Supervisor, platform: str | None, stored: resume.Stored | None) -> Result:
+    def run(self, supervisor: Supervisor, platform: str | None, stored: Stored | None) -> Result:
         """Solve on the local devices. Where a result does not match a trace, search again without that trace."""
         problem, budget = self.problem, self.job.start.max_evaluations
         problem.check_before(budget)
@@ -100,7 +101,7 @@ class Solver:
         result = None if self._partial is None else self._partial.result(self.problem.box.dim)
         return None if result is None else presented(result, self.problem.layout, self.runs)
 
-    def _search(self, supervisor: Supervisor, platform: str | None, stored: resume.Stored | None) -> Result:
+    def _search(self, supervisor: Supervisor, platform: str | None, stored: Stored | None) -> Result:
         problem, runs, is_old = self.problem, self.runs or 1, stored is not None and stored.is_old
         compiler, places, on_host = Compiler(), slots(local_devices(platform)), problem.on_host
         if stored is not None and self.call is not None:
@@ -168,7 +169,7 @@ class Solver:
             supervisor.run(tiles, places, save, so_far)
         return gathered([self._read(tile, plan.polish) for tile in tiles])
 
-    def _tiling(self, on_host: bool, places: list[Device]) -> tuple[list[Job], resume.Plan]:
+    def _tiling(self, on_host: bool, places: list[Device]) -> tuple[list[Job], Plan]:
         """Return the job of each tile, and their plan. Copies of the last run pad the last tile."""
         job, runs, allowance = self.job.replace(problem=self.problem.core(on_host)), self.runs or 1, None
         if on_host or self.problem.hosted is not None:  # one tile, so that the workers get large batches
@@ -181,7 +182,7 @@ class Solver:
         job, padded = job.as_arrays(), np.minimum(np.arange(-(-runs // width) * width), runs - 1)
         lanes = padded if width == 1 else padded.reshape(-1, width)
         jobs = [job.replace(start=job.start.replace(key=job.start.key[:, own])) for own in lanes]
-        return jobs, resume.Plan.of(job, allowance, self.batch_size)
+        return jobs, Plan.of(job, allowance, self.batch_size)
 
     def _spent(self, on_host: bool) -> np.ndarray:
         """`[run]` Each run's share of the calls that the objective and the `host` constraints have had."""
@@ -211,13 +212,13 @@ class Solver:
             warn(notice)
 
 
-def _resume(tiles: list[Tile], stored: resume.Stored, plan: resume.Plan, evaluations: Evaluations | None) -> None:
+def _resume(tiles: list[Tile], stored: Stored, plan: Plan, evaluations: Evaluations | None) -> None:
     def polish(progress: Progress, allowance: int) -> Progress:
         return jax.device_get(_polished(tiles[0], progress, allowance))
 
-    found: list[Progress | None] = [*resume.carried_on(stored, tiles[0].job, plan, polish)]
+    found: list[Progress | None] = [*carried_on(stored, tiles[0].job, plan, polish)]
     if evaluations is not None:
-        is_same = resume.Plan.stored(stored, plan) == plan
+        is_same = Plan.stored(stored, plan) == plan
         found = [evaluations.restored(found[0] if found else None, stored.since, is_same)]
     for tile, progress in zip(tiles, found, strict=False):
         if progress is not None:

@@ -17,8 +17,9 @@ from jqpso._problem.constraints import ConstraintsLike
 from jqpso._problem.problem import UserProblem
 from jqpso._runs.result import Result
 from jqpso._solve.options import AlgorithmLike, Seed, in_batches, make_job, read_batch_size
-from jqpso._solve.resume import Call, Stored
+from jqpso._solve.resume import Call
 from jqpso._solve.search import Solver
+from jqpso._solve.stored import Stored
 from jqpso._solve.supervise import Supervisor
 
 F = TypeVar("F", bound=Callable[..., object])

@@ -13,7 +13,8 @@ import numpy as np
 
 from jqpso._core.types import Device
 from jqpso._engine.devices import by_default_on, host_device, precision
-from jqpso._engine.host_loop import Answer, Evaluator, HostLoop, HostTile, Question
+from jqpso._engine.host_loop import Answer, HostLoop, Question
+from jqpso._engine.host_tile import Evaluator, HostTile
 from jqpso._engine.tile import TooWide
 from jqpso._problem.checking import CALLS_AT_A_RESULT
 from jqpso._problem.hosting import Mapper

@@ -73,7 +73,8 @@ def test_a_users_part_is_known_by_its_program_and_not_by_its_name(folder, solve)
 
 
 def test_a_kernel_that_calls_python_is_not_kept(folder, solve):
-    solve(constraints=jqpso.host(lambda x: float(x[0])))
+    with pytest.warns(UserWarning, match="called from Python"):
+        solve(constraints=lambda x: float(x[0]))
     assert not list(folder.glob("*"))
 
 
@@ -104,6 +105,26 @@ def test_the_least_used_entries_go_and_other_files_stay(folder, monkeypatch):
     assert jnp.shape(cache.load(first)) == (100,)
     cache.store(third, np.zeros(100))
     assert set(folder.iterdir()) == {first, third, folder / "notes.kernel"}
+
+
+HOSTED = """
+import jqpso
+from jqpso._core.numerics import random
+from jqpso._engine.compiler import _Request
+traces, trace = [], _Request.trace
+{change}
+sys.setprofile(lambda frame, event, _: event == "call" and frame.f_code is trace.__code__ and traces.append(1))
+print(jqpso.minimize(jqpso.host(lambda x: x @ x), [(-2, 3)], algorithm="qpso", iterations=2).fun, bool(traces))
+"""
+
+
+def test_the_host_loop_is_found_without_a_trace_unless_jqpsos_code_differs(tmp_path):
+    def run(change=""):
+        return python("import sys" + HOSTED.format(change=change), env={"JQPSO_CACHE": str(tmp_path)}).split()
+
+    patched, clean, again = run("random._KEY_STEP += 1"), run(), run()
+    assert patched[0] != clean[0] == again[0]
+    assert [patched[1], clean[1], again[1]] == ["True", "True", "False"]
 
 
 def test_it_works_beside_the_cache_of_jax(tmp_path):

@@ -5,6 +5,7 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -83,6 +84,23 @@ def test_an_objective_with_a_loop_is_evaluated_point_by_point():
 
     result = jqpso.minimize(root, BOX, max_evaluations=300)
     assert (result.fun, result.nfev) == (pytest.approx(2), 300)
+
+
+@pytest.mark.filterwarnings("error:The objective has to be called from Python")
+def test_a_fit_through_an_adaptive_ode_solver_has_the_solvers_own_values():
+    import diffrax
+
+    times, truth = np.linspace(0, 5, 12), np.array([1.2, 0.8, 2.0])
+    term = diffrax.ODETerm(lambda t, y, p: jnp.stack([y[0] * (p[0] - p[1] * y[1]), y[1] * (y[0] - p[2])]))
+    options = {"saveat": diffrax.SaveAt(ts=times), "stepsize_controller": diffrax.PIDController(1e-6, 1e-8)}
+
+    def solution(p):
+        return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0.0, 5.0, 0.1, jnp.ones(2), p, throw=False, **options).ys
+
+    with jax.enable_x64(True):
+        data = np.asarray(solution(truth))
+    result = jqpso.minimize(lambda p: jnp.sum((solution(p) - data) ** 2), [(0.5, 3)] * 3, max_evaluations=1500)
+    np.testing.assert_allclose(result.x, truth, rtol=1e-5)
 
 
 @pytest.mark.parametrize(
