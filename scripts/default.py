@@ -2,13 +2,11 @@
 
 python scripts/default.py peers       # on BBOB, with a host objective, beside other libraries
 python scripts/default.py parts       # what each part is worth
-python scripts/default.py others      # beside eigen_qpso, on problems that are unlike BBOB's
 python scripts/default.py stops       # how soon it stops by itself, and how often too soon
 python scripts/default.py overhead    # for an evaluation of a host objective, beside pycma
 """
 
 import argparse
-import functools
 import time
 from pathlib import Path
 
@@ -59,61 +57,6 @@ def parts() -> None:
         runs = jqpso.sweep({"runs": 1, "history": False, "grid": [grid | {"max_evaluations": 100_000}]})
         hits = runs["hits"].explode().fill_null(10**9)
         row(name, *(f"{(hits <= 10 * each).mean():.3f}" for each in (100, 1000, 10_000)))
-
-
-def others() -> None:
-    """In 10 dimensions: the median error, without its noise, at 1,000 and 10,000 evaluations a variable."""
-    import jax.numpy as jnp
-    from jax import lax
-
-    import jqpso
-    from jqpso import functions
-
-    rng, times = np.random.default_rng(7), np.linspace(1, 30, 40)
-    centre, rotation = rng.uniform(-0.6, 0.6, 10), np.linalg.qr(rng.normal(size=(10, 10)))[0]
-    design = np.hstack([times[:, None] ** np.arange(6), np.cos(times[:, None] * np.arange(4, 8)) * 1e-3])
-    data = design @ (centre / np.maximum(np.abs(design).max(0), 1))
-    cases = {
-        "a regression whose columns span ten decades": lambda x: jnp.sum((design @ x - data) ** 2),
-        "an ill-conditioned valley into a corner": lambda x: (
-            np.logspace(0, 4, 10) @ (rotation @ (x - 1)) ** 2 + jnp.sum(1 - x)
-        ),
-        "Rastrigin, with half of the optimum on walls": lambda x: functions.rastrigin(
-            5 * (x - np.where(np.arange(10) % 2, 1, centre))
-        ),
-        "log(1 + Rastrigin)": lambda x: jnp.log1p(functions.rastrigin(5 * (x - centre))),
-    }
-
-    def medians(fun: object, bounds: object, error: object, **options: object) -> list[str]:
-        return [
-            f"{np.median(error(jqpso.minimize(fun, bounds, algorithm=name, max_evaluations=budget, **options))):.0e}"
-            for budget in (10_000, 100_000)
-            for name in (None, "eigen_qpso")
-        ]
-
-    def any_case(x: object, number: int) -> object:
-        return lax.switch(number, list(cases.values()), x)
-
-    for number, name in enumerate(cases):
-        row(name, *medians(any_case, [(-1, 1)] * 10, lambda r: r.fun, args=(number,), runs=32, seed=101, polish=False))
-    quartic = functions.shifted(functions.noisy_quartic, dim=10, seed=1)
-    offset = quartic.optimum_x(10)
-    bounds = [(quartic.lower, quartic.upper)] * 10
-    row(
-        "a quartic with uniform noise",
-        *medians(quartic, bounds, lambda r: (r.x - offset) ** 4 @ np.arange(1, 11), runs=32, seed=101),
-    )
-
-    @functools.partial(jqpso.host, vectorized=True)
-    def noisy(points: np.ndarray) -> np.ndarray:
-        return ((points - centre) ** 2).sum(1) + 0.01 * rng.normal(size=len(points))
-
-    row("a sphere with normal noise", *medians(noisy, [(-1, 1)] * 10, lambda r: ((r.x - centre) ** 2).sum(1), runs=32))
-
-    grid = {"algorithm": ["hybrid_qpso", "eigen_qpso"], "function": "cec2022", "dim": 10, "max_evaluations": 200_000}
-    runs = jqpso.sweep({"runs": 16, "seed": 101, "history": False, "grid": [grid]})
-    for name, own in runs.group_by("algorithm", maintain_order=True):
-        row("CEC 2022", *name, *(f"{error:.3g}" for error in np.median(own["error"].to_numpy().reshape(12, -1), 1)))
 
 
 def stops() -> None:
@@ -172,7 +115,7 @@ def overhead() -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("what", choices=["peers", "parts", "others", "stops", "overhead"])
+    parser.add_argument("what", choices=["peers", "parts", "stops", "overhead"])
     parser.add_argument("--only", nargs="+", help="Of the peers' rows, by name.")
     parser.add_argument("--keep", type=Path, help="A folder that keeps the other libraries' results for next time.")
     arguments = parser.parse_args()

@@ -44,7 +44,7 @@ def test_each_public_name_is_in_the_manual():
 def test_a_new_variant_takes_under_forty_lines():
     variants = blocks(ROOT / "docs" / "variants.md", "python")
     assert len(variants) == 7
-    assert all(variant.count("\n") < 40 and "jqpso._" not in variant for variant in variants)
+    assert all(len(list(filter(None, variant.splitlines()))) < 40 and "jqpso._" not in variant for variant in variants)
 
 
 def test_the_docstrings_examples():

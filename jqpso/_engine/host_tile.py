@@ -1,7 +1,5 @@
 """A tile that runs the host loop."""
 
-
-
 from jqpso._core.types import Device
 from jqpso._engine.compiler import Compiler, Executable
 from jqpso._engine.host_loop import Answer, HostLoop, Question, unpacked

@@ -5,6 +5,7 @@ import math
 
 import jax
 
+from jqpso._core.memory import is_key
 from jqpso._core.node import Node, array_module, static
 from jqpso._core.types import ArrayLike, PyTree
 
@@ -30,8 +31,9 @@ def pack(tree: PyTree) -> Packed:
     leaves, structure = jax.tree.flatten(tree)
     flat: dict[str, list[ArrayLike]] = collections.defaultdict(list)
     places: list[tuple[str, int, tuple[int, ...]]] = []
-    for leaf in map(xp.asarray, leaves):
-        name = leaf.dtype.name if leaf.size < _LARGE else f"leaf {len(places)}"
+    for leaf in (leaf if is_key(leaf) else xp.asarray(leaf) for leaf in leaves):
+        name = leaf.dtype.name if leaf.size < _LARGE and not is_key(leaf) else f"leaf {len(places)}"
         places.append((name, sum(piece.size for piece in flat[name]), leaf.shape))
         flat[name].append(leaf.ravel())
-    return Packed({dtype: xp.concatenate(pieces) for dtype, pieces in flat.items()}, structure, tuple(places))
+    buffers = {name: xp.concatenate(pieces) if len(pieces) > 1 else pieces[0] for name, pieces in flat.items()}
+    return Packed(buffers, structure, tuple(places))

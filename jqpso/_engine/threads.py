@@ -22,7 +22,8 @@ def in_parallel(
 ) -> Generator[R]:
     """Yield `work(item, device, cancelled)` for each item, as they finish, from one thread per slot.
 
-    Items are taken only as slots come free. An error, Ctrl-C or closing the iterator sets `cancelled`.
+    Items are taken only as slots come free. An error, Ctrl-C or closing the iterator sets `cancelled`. What
+    has finished by then is yielded before the error is raised.
     """
     cancelled = threading.Event()
     if len(slots) <= 1:
@@ -47,7 +48,13 @@ def in_parallel(
             raise result
         return result[0]
 
-    threads, pending, patience = [in_background(functools.partial(serve, device), "jqpso") for device in slots], 0, None
+    def stop(patience: float | None) -> None:
+        cancelled.set()
+        for _ in slots:
+            waiting.put(None)
+        wait(threads, patience)
+
+    threads, pending = [in_background(functools.partial(serve, device), "jqpso") for device in slots], 0
     try:
         for item in items:
             waiting.put((item,))
@@ -56,11 +63,13 @@ def in_parallel(
                 yield next_result()
         for _ in range(pending):
             yield next_result()
-    except (KeyboardInterrupt, GeneratorExit):
-        patience = _PATIENCE
+    except GeneratorExit:
+        stop(_PATIENCE)
         raise
-    finally:
-        cancelled.set()
-        for _ in slots:
-            waiting.put(None)
-        wait(threads, patience)
+    except BaseException as error:
+        stop(_PATIENCE if isinstance(error, KeyboardInterrupt) else None)
+        while not finished.empty():
+            if not isinstance(result := finished.get(), BaseException):
+                yield result[0]
+        raise
+    stop(None)

@@ -88,8 +88,8 @@ def test_a_split_table_repeats_the_control_and_labels_each_piece():
 def test_the_report_as_objects_has_the_methods_parameters_and_every_figure(folder):
     report = jqpso.report(folder)
     methods = {row["method"]: row for row in report.tables["Methods"].iter_rows(named=True)}
-    assert "alpha_start = 0.7" in methods[HOSTILE]["parameters"]
-    assert "alpha_start = 1" in methods["plain"]["parameters"]
+    assert "alpha_start=0.7" in methods[HOSTILE]["parameters"]
+    assert "alpha_start=1" in methods["plain"]["parameters"]
     assert methods["plain"]["population"] == "8"
     assert set(report.figures) == {path.stem for path in (folder / "export").glob("*.pdf")}
     assert "<iframe" in report._repr_html_()

@@ -19,7 +19,7 @@ def test_unequal_budgets_are_said_beside_every_figure(tmp_path, capsys, budget):
     jqpso.sweep(spec(algorithm=["qpso", "cx_qpso"], max_evaluations=budget), tmp_path)
     display.findings(analyse(tmp_path, export=True))
     files = [tmp_path / "report.html", *(tmp_path / "export").glob("table_*")]
-    files = [file for file in files if not any(word in file.name for word in ("method", "problem", "time"))]
+    files = [file for file in files if not any(word in file.name for word in ("method", "problem", "seconds"))]
     texts = [capsys.readouterr().out, *(file.read_text(encoding="utf-8") for file in files)]
     assert len(texts) == 8
     assert {"Unequal budgets" in text for text in texts} == {budget is None}
