@@ -108,7 +108,7 @@ class Compiler:
         *args: PyTree,
         static: tuple[Hashable, ...] = (),
         otherwise: Sequence[tuple[Hashable, ...]] = (),
-        quick: bool = True,
+        quick: int = 1,
         is_closed: bool = False,
     ) -> Executable:
         """Return `kernel(*static, ...)` for arguments like `args`, whose leaves are arrays or shapes.
@@ -117,7 +117,7 @@ class Compiler:
 
         Args:
             otherwise: What to try for `static`, in turn, if XLA refuses the program.
-            quick: Whether a short compilation matters more than the last of the speed.
+            quick: 1 if a short compilation matters more than the last of the speed, and 2 if speed hardly matters.
             is_closed: Whether the kernel imports nothing when it is traced, and uses no library but JAX and NumPy. If
                 its arguments hold no code but jqpso's either, a later process finds it on disk without tracing it.
         """
@@ -212,7 +212,7 @@ class _Request(NamedTuple):
 
     kernel: Callable[..., PyTree]
     static: tuple[Hashable, ...]
-    quick: bool
+    quick: int
     structure: PyTree
     shapes: tuple[tuple[tuple[int, ...], DType], ...]
     precision: DType

@@ -133,14 +133,15 @@ class HostLoop:
 
     Args:
         used: How many lanes hold runs. Those that pad the tile are not evaluated.
+        is_idle: Whether the objective takes nearly all the time, so that the loop's own speed hardly matters.
     """
 
-    def __init__(self, job: Job, device: Device, compiler: Compiler, used: int) -> None:
+    def __init__(self, job: Job, device: Device, compiler: Compiler, used: int, is_idle: bool = False) -> None:
         job = job.replace(problem=job.problem.replace(fun=job.problem.fun.without_values()))
         with precision(job.dtype):
             self._job = jax.device_put(pack(job), device)
         self._device, self._used, self._compiler = device, used, compiler
-        self._quick = job.is_small or (job.algorithm.has(Search) and job.start.key.ndim == 1)
+        self._quick = 2 if is_idle else job.is_small or (job.algorithm.has(Search) and job.start.key.ndim == 1)
         self.seconds_compiling = 0.0
         self._batch, hosted = job.start.key.shape[1:], job.problem.fun.hosted_outputs
         self._columns = 2 + (hosted and 1 + job.problem.box.dim + hosted)  # of an answer

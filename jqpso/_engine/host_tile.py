@@ -14,9 +14,10 @@ class Evaluator:
 
     Attributes:
         is_cheap: Whether several iterations may pass before anyone looks at the runs.
+        has_long_loops: Whether the objective is known to have them, as the solver of an ODE does.
     """
 
-    is_cheap = False
+    is_cheap = has_long_loops = False
 
     def answer(self, question: Question) -> Answer:
         """Evaluate some points."""
@@ -32,7 +33,7 @@ class HostTile(Tile):
 
     def __init__(self, job: Job, device: Device, compiler: Compiler, used: int, evaluator: Evaluator) -> None:
         super().__init__(job, device, compiler)
-        self._loop, self._evaluator = HostLoop(self.job, device, compiler, used), evaluator
+        self._loop, self._evaluator = HostLoop(self.job, device, compiler, used, evaluator.has_long_loops), evaluator
         self._last: tuple[Progress, Packed] | None = None
 
     @property

@@ -22,6 +22,7 @@ _CPU_OPTIONS: _Options = {
 }
 # XLA's older emitters compile in half the time, and their code is as fast on small arrays.
 _QUICK_CPU_OPTIONS: _Options = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
+_QUICKEST_CPU_OPTIONS: _Options = {"xla_backend_optimization_level": 0}  # halves both that time and the code's speed
 # These put a whole loop into one CUDA graph, which removes its waits for the host. They compile, but have never run.
 _CUDA_GRAPH_OPTIONS: _Options = {
     "xla_gpu_enable_command_buffer": "FUSION,CUBLAS,CUBLASLT,CUDNN,CUSTOM_CALL,DYNAMIC_SLICE_FUSION,CONDITIONAL,WHILE",
@@ -31,14 +32,14 @@ _CUDA_GRAPH_OPTIONS: _Options = {
 }
 
 
-def wanted_options(platform: str, quick: bool) -> _Options:
-    """Return the options that XLA should get for a platform."""
+def wanted_options(platform: str, quick: int) -> _Options:
+    """Return the options that XLA should get for a platform. With `quick`, 1 or 2, it spends less time on compiling."""
     if platform == "cpu":
-        return _CPU_OPTIONS | (_QUICK_CPU_OPTIONS if quick else {})
+        return _CPU_OPTIONS | (_QUICK_CPU_OPTIONS if quick else {}) | (_QUICKEST_CPU_OPTIONS if quick > 1 else {})
     return _CUDA_GRAPH_OPTIONS if platform == "gpu" and os.environ.get("JQPSO_CUDA_GRAPHS") == "1" else {}
 
 
-def compiler_options(device: Any, quick: bool) -> _Options:
+def compiler_options(device: Any, quick: int) -> _Options:
     """Return the tuning options for a device, without any that this version of XLA does not know."""
     wanted = wanted_options(device.platform, quick)
     return dict(_known_options(device.client.local_devices()[0], *wanted.items()) if wanted else {})

@@ -50,6 +50,7 @@ class Compiled(Evaluator):
         fun: PyTree = job.problem.fun.fun  # type: ignore[attr-defined]
         self._packed = jax.device_put(pack((fun, job.problem.args)), device)
         self._shape, self._dtype = (_ROWS + 1, job.problem.box.dim), job.dtype
+        self.has_long_loops = isinstance(fun, TracedObjective) and fun.traced.program.steps_in_loops > _LIGHT
         like = np.zeros(self._shape, self._dtype)
         self.kernel = compiler(_values, device, self._packed, like, static=(not _is_light(fun),))
 
