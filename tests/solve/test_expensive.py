@@ -24,11 +24,14 @@ class Logged:
     """A function that keeps its points and values, and raises in the place of one call."""
 
     def __init__(self, fun=rosen, fails_at=None):
-        self.fun, self.points, self.values, self._left = fun, [], [], itertools.count(-fails_at if fails_at else 1)
+        self.fun, self.points, self.values = fun, [], []
+        self._calls, self._fails_at, self._lock = 0, fails_at, threading.Lock()
 
     def __call__(self, x):
-        if not next(self._left):
-            raise OSError("the licence server is down")
+        with self._lock:
+            self._calls += 1
+            if self._calls - 1 == self._fails_at:
+                raise OSError("the licence server is down")
         self.points.append(tuple(x.values() if isinstance(x, dict) else x))
         self.values.append(value := self.fun(x))
         return value
