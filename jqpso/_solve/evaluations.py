@@ -157,12 +157,14 @@ class Evaluations(Evaluator):
 
     def _topped_up(self, progress: Progress, seen: Seen) -> Progress:
         """Try unseen points near the best of each run whose iteration has had too few new ones."""
+        if self.whole is None:  # the first points are no iteration
+            return progress
         state = progress.state
         left = np.ravel((MOST if state.max_evaluations is None else state.max_evaluations) - state.nfev)
         counts = np.minimum(self._fewest - self._spent, left) * np.isin(progress.status, (0, Status.ITERATIONS)).ravel()
         best = np.reshape(state.best_x, (state.dim, -1)).T
         found = {run: seen.unseen(run, best[run], counts[run]) for run in np.flatnonzero(counts > 0).tolist()}
-        if self.whole is None or not (lanes := [run for run, points in found.items() for _ in points]):
+        if not (lanes := [run for run, points in found.items() for _ in points]):
             return progress
         points, violation, _ = self._problem.screen(np.concatenate(list(found.values())))
         feasible = np.ones(len(lanes), bool) if violation is None else violation == 0
