@@ -20,17 +20,23 @@ def x64():
 
 
 @pytest.fixture(scope="session", autouse=True)
-def own_cache_folder(tmp_path_factory):
-    """Keep the compilation cache out of the user's home."""
+def shared_cache_folder(tmp_path_factory):
+    """Give all of pytest's processes one compilation cache, outside the user's home.
+
+    `JQPSO_TEST_CACHE` names a folder for it, which several runs of pytest can then share.
+    """
+    base = tmp_path_factory.getbasetemp()
+    folder = os.environ.get("JQPSO_TEST_CACHE") or (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("XDG_CACHE_HOME", os.path.join(folder, "cache"))
         patch.delenv("JQPSO_CACHE", raising=False)
         yield
 
 
 @pytest.fixture
-def compilations():
-    """A list that gains an item whenever XLA compiles something."""
+def compilations(monkeypatch, tmp_path_factory):
+    """A list that gains an item whenever XLA compiles something. The cache on disk starts empty."""
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
     seen = []
 
     def listen(event, duration, **_):

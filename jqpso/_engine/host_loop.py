@@ -155,7 +155,8 @@ class HostLoop:
         if progress is not None and (_open, self._first) not in self._kernels:
             self._compile_ahead(progress)
         outcome, blocks = self._call(_open, (START if progress is None else self._first,), progress)
-        stages = [START] if progress is None else self._per_block * int(blocks) + self._trials + self._searches
+        moves = self._per_block and self._per_block * int(blocks)  # reading `blocks` waits for the kernel
+        stages = [START] if progress is None else moves + self._trials + self._searches
         for stage, following in zip(stages, [*stages[1:], None], strict=True):
             while stage in self._searches and (question := self._read(outcome))[-1, -1, : self._used].any():
                 outcome = yield from self._exchange(stage, stage, question)
@@ -193,12 +194,20 @@ class HostLoop:
             state = state.with_global_best(block.personal_best, block.personal_best_fun)
         return state.with_best(state.global_best, state.global_best_fun)
 
+    def compile_all(self) -> None:
+        """Start to compile the kernels of the first evaluation and of an iteration."""
+        asked, question = self._kernel(_open, (START,), None).out_info[0]
+        self._compile_ahead(self._kernel(_answer, (START, None), asked, self._answer_like(question)).out_info[0])
+
+    def _answer_like(self, question: jax.ShapeDtypeStruct) -> np.ndarray:
+        return np.zeros((question.shape[0] - 1, self._columns, *self._batch), question.dtype)
+
     def _compile_ahead(self, progress: Packed) -> None:
         """Trace an iteration's kernels from their shapes alone, so that they compile side by side."""
         asked, question = self._kernel(_open, (self._first,), progress).out_info[0]
         stages = self._per_block + self._trials + self._searches
         for stage, following in zip(stages, [*stages[1:], None], strict=True):
-            answer = np.zeros((question.shape[0] - 1, self._columns, *self._batch), question.dtype)
+            answer = self._answer_like(question)
             if stage in self._searches:
                 self._kernel(_answer, (stage, stage), asked, answer)
                 outcome = self._kernel(_pass, (stage, following), asked).out_info

@@ -2,6 +2,7 @@
 
 from jqpso._core.types import Device
 from jqpso._engine.compiler import Compiler, Executable
+from jqpso._engine.devices import precision
 from jqpso._engine.host_loop import Answer, HostLoop, Question, unpacked
 from jqpso._engine.job import Job
 from jqpso._engine.monitor import Progress
@@ -41,7 +42,10 @@ class HostTile(Tile):
         return self._loop.seconds_compiling
 
     def compile(self) -> tuple[Executable, ...]:
-        """Nothing to do ahead: the stages are compiled once the objective has given its first values."""
+        """Start to compile the stages. If Python calls the objective they wait, so that a broken one fails at once."""
+        if self._evaluator.is_cheap and self.progress is None:
+            with precision(self.dtype):
+                self._loop.compile_all()
         return ()
 
     def stretch(self, seconds: float = STRETCH_SECONDS) -> int:

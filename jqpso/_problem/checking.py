@@ -84,11 +84,14 @@ class Check:
 
     Attributes:
         box: The user's bounds.
+        values: Evaluates the objective's trace at `[n, dim]` points, if the search has compiled it by itself. The check
+            then tests that very program, and compiles no other.
     """
 
     merit: Merit
     subjects: Sequence[Subject]
     box: Box
+    values: Callable[[np.ndarray], np.ndarray] | None = None
 
     def before(self, usual: Box, x0: np.ndarray | None, most_calls: int) -> None:
         """Compare at a few points of `usual`: ordinary ones, and where a trace is at its extremes or not finite.
@@ -196,7 +199,13 @@ class Check:
         return self._claims(np.clip(points, np.minimum(self.box.lower, x), np.maximum(self.box.upper, x)))
 
     def _claims(self, points: np.ndarray) -> _Claims:
-        return _Claims(*_computed(_claim, self.merit, points.astype(self.box.lower.dtype)))
+        claims = _Claims(points.astype(self.box.lower.dtype), np.ones(len(points), bool), [])
+        merit = self.merit if self.values is None else self.merit.without_values()
+        if merit.decodes or merit.fun is not None:
+            claims = _Claims(*_computed(_claim, merit, claims.points))
+        if self.values is not None:
+            claims.outputs.append(self.values(claims.points)[:, None].astype(claims.points.dtype))
+        return claims
 
 
 def _terms_cancel(subject: Subject, x: np.ndarray, real: np.ndarray, claim: np.ndarray) -> bool:

@@ -1,5 +1,7 @@
 """A problem as its user states it, and the core `Problem` that it makes."""
 
+from collections.abc import Callable
+
 import jax
 import numpy as np
 
@@ -69,6 +71,7 @@ class UserProblem:
         self._given = [UserConstraint(i, one, layout, variables.usual, self._errors) for i, one in enumerate(given)]
         self._built_in = fun if isinstance(fun, Objective) and layout.is_plain and not args else None
         self.objective = None
+        self.compiled_values: Callable[[np.ndarray], np.ndarray] | None = None  # see `Check.values`
         if callable(fun) and self._built_in is None:
             name = f"the objective {getattr(fun, '__name__', '')}".removesuffix("<lambda>").strip()
             self.objective = UserFunction(name, fun, args, self.layout, dtype, one_value, traces)
@@ -216,7 +219,7 @@ class UserProblem:
             return None
         merit = self.core(on_host=subjects[-1].place >= 0).fun
         assert isinstance(merit, Merit)
-        return Check(merit, subjects, self.box)
+        return Check(merit, subjects, self.box, self.compiled_values if subjects[-1].place < 0 else None)
 
 
 @jit

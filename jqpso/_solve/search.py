@@ -52,6 +52,8 @@ class Solver:
     call: resume.Call | None
     _partial: PartialResult | None = None
     _width: int | None = None  # of the tiles, once there are any
+    _compiler: Compiler = dataclasses.field(default_factory=Compiler)
+    _compiled: Compiled | None = None
 
     def inline(self) -> Result:
         """Solve inside the caller's `jit` or `vmap`."""
@@ -68,6 +70,7 @@ class Solver:
     def run(self, supervisor: Supervisor, platform: str | None, stored: Stored | None) -> Result:
         """Solve on the local devices. Where a result does not match a trace, search again without that trace."""
         problem, budget = self.problem, self.job.start.max_evaluations
+        self._compile_objective(platform)
         problem.check_before(budget)
         if (
             problem.workers > 1
@@ -101,9 +104,23 @@ class Solver:
         result = None if self._partial is None else self._partial.result(self.problem.box.dim)
         return None if result is None else presented(result, self.problem.layout, self.runs)
 
+    def _compile_objective(self, platform: str | None) -> None:
+        """Compile a traced objective apart from the algorithm, if the host loop is to evaluate it.
+
+        That is so beside `host` constraints. It is also so for one run of the default on a CPU, whose searches then
+        need not be compiled again after an edit of the objective.
+        """
+        problem = self.problem
+        device = local_devices(platform)[0] if problem.hosted is None else host_device(platform)
+        is_default = problem.objective is not None and not self.job.algorithm.moves
+        is_apart = problem.hosted is not None or (is_default and (self.runs or 1) == 1 and device.platform == "cpu")
+        if is_apart and not problem.on_host:
+            self._compiled = Compiled(self.job.replace(problem=problem.core()).as_arrays(), device, self._compiler)
+            problem.compiled_values = self._compiled.values
+
     def _search(self, supervisor: Supervisor, platform: str | None, stored: Stored | None) -> Result:
         problem, runs, is_old = self.problem, self.runs or 1, stored is not None and stored.is_old
-        compiler, places, on_host = Compiler(), slots(local_devices(platform)), problem.on_host
+        compiler, places, on_host = self._compiler, slots(local_devices(platform)), problem.on_host
         if stored is not None and self.call is not None:
             if stored.tiles:  # which may have been cut for other devices, or to fit the memory
                 self._width = np.size(stored.tiles[0].status)
@@ -116,9 +133,7 @@ class Solver:
         if not on_host:
             self._give_notice()
 
-        # One run of the default has its user's objective compiled apart, so that an edit does not compile it all again.
-        is_apart = runs == 1 and places[0].platform == "cpu" and problem.objective and not jobs[0].algorithm.moves
-        compiled = Compiled(jobs[0], places[0], compiler) if not on_host and (is_apart or calls_python) else None
+        compiled = None if on_host else self._compiled
         evaluations = Evaluations(problem, jobs[0], runs, compiled, repeats=is_old) if calls_python else None
         self._partial = partial = PartialResult(runs, width, problem.maximize, evaluations=evaluations)
 

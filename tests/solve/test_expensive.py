@@ -77,7 +77,7 @@ def test_an_edit_of_the_objective_compiles_nothing_but_that(compilations):
     jqpso.minimize(lambda x: jnp.sum(x**2), BOX, max_evaluations=300)
     compilations.clear()
     assert jqpso.minimize(lambda x: jnp.sum((x - 1) ** 2 + 7), BOX, max_evaluations=300).fun == pytest.approx(21)
-    assert 1 <= len(compilations) <= 2  # for the search, and for the check
+    assert len(compilations) == 1  # which serves the search and the checks alike
 
 
 def test_an_objective_with_a_loop_is_evaluated_point_by_point():

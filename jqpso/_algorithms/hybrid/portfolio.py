@@ -270,6 +270,5 @@ def _where(where: Array, search: Strategy, method: str, old: tuple[PyTree, PyTre
     if not search.is_heavy:
         return new(old)
     # A loop of one trip or none works in place, where a branch would copy the memory.
-    return lax.while_loop(lambda carry: carry[0], lambda carry: (jnp.array(False), new(carry[1])), (where.any(), old))[
-        1
-    ]
+    start = (where.any(), old)
+    return lax.while_loop(lambda carry: carry[0], lambda carry: (jnp.array(False), new(carry[1])), start)[1]
