@@ -46,7 +46,7 @@ def strength(keep: Path | None) -> None:
 
 
 def _cold_study(algorithms: list[str]) -> float:
-    """Return the runs a second of a whole `jqpso run`, with its report and without a cache."""
+    """Return the runs per second of a whole `jqpso run`, with its report and without a cache."""
     with tempfile.TemporaryDirectory() as folder:
         spec = Path(folder) / "study.toml"
         spec.write_text(
@@ -61,7 +61,7 @@ def _cold_study(algorithms: list[str]) -> float:
 
 def speed() -> None:
     """Every run spends its whole budget. pycma runs one instance, which is enough to time it."""
-    print("| | runs a second |\n|:--|--:|")
+    print("| | runs per second |\n|:--|--:|")
     for algorithms in (["qpso", "random_search", "de", "lshade", "cma_es"], ["lshade"], ["cma_es"]):
         print(f"| jqpso: {', '.join(algorithms)} | {_cold_study(algorithms):.1f} |", flush=True)
     for peer, instances in ((peers.minion_lshade, range(1, 16)), (peers.pycma_ipop, [1])):

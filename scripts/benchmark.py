@@ -3,7 +3,7 @@
 Contestants take turns, so that a machine whose speed drifts treats them alike. The first call, which compiles,
 is shown apart. On a GPU the JAX and PyTorch contestants use it.
 
-    python scripts/benchmark.py peers variants sizes --chart docs/speed.png
+    python scripts/benchmark.py peers variants sizes --chart docs/images/speed.png
 """
 
 import argparse

@@ -17,7 +17,7 @@ import numpy as np
 ROOT = Path(__file__).parents[1]
 ROSENBROCK = "lambda x: xp.sum({} * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2), [(-5, 5)] * 5"
 OURS = f"import jax.numpy as xp, jqpso; jqpso.minimize({ROSENBROCK}, max_evaluations=50_000)"
-SCIPY = (  # 75 points an iteration, and no early stop
+SCIPY = (  # 75 points per iteration, and no early stop
     "import numpy as xp; from scipy.optimize import differential_evolution as solve; "
     f"solve({ROSENBROCK}, maxiter=665, tol=0, atol=-1, rng=0)"
 ).format(100)

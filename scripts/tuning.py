@@ -1,7 +1,7 @@
 """Racing beside random search, each with a tenth of the runs of a fine grid, over ten seeds.
 
 The grid has 20 × 20 settings with 10 runs on each of two problems. Each winner is then run beside all the grid's
-settings, 256 times a problem on another seed, and is placed among them by its mean rank. The best settings differ so
+settings, 256 times per problem on another seed, and is placed among them by its mean rank. The best settings differ so
 little that fewer runs would place a winner mostly by chance.
 
 python scripts/tuning.py

@@ -193,9 +193,9 @@ def eigen_qpso(
 
     Args:
         rate: How fast the covariance follows the swarm.
-        recombinations: Points of each iteration that are sampled about the better half of the swarm; or 0.
-        spread: Their standard deviation, over that of the personal bests.
-        probes: Points of each iteration that move one coordinate of the best point; or 0.
+        recombinations: How many points per iteration are sampled around the better half of the swarm. It may be 0.
+        spread: Their standard deviation, as a multiple of that of the personal bests.
+        probes: How many points per iteration move one coordinate of the best point. It may be 0.
         **options: Those of `qpso`.
     """
     parts: list[Steer | Trial] = [Eigenbasis(rate)]

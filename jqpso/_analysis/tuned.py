@@ -23,10 +23,10 @@ class Tuned:
         best: The chosen options.
         method: The winner, as a line to paste into a spec.
         is_better: Whether it beat the defaults significantly, on fresh seeds.
-        p: Of that test.
-        verdict: The same in words.
-        runs: Those that were spent.
-        candidates: One row each: its options, its `runs` and its `score`, from 0 for the best to 1.
+        p: The p-value of that test.
+        verdict: The test's outcome in words.
+        runs: The number of runs that were spent.
+        candidates: A table with each candidate's options, `runs` and `score`, from 0 for the best to 1.
     """
 
     best: dict[str, Any]

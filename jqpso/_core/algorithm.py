@@ -247,7 +247,16 @@ class Attractor(Part):
 
 
 class Jump(Part):
-    """A part that changes the distribution of the jump."""
+    """A part that changes the distribution of the jump.
+
+    >>> import jqpso
+    >>> class CauchyJump(Jump):
+    ...     def jump(self, usual, block, guide, state, random):
+    ...         return 0.3 * abs(random.cauchy(*usual.shape))
+    >>> algorithm = jqpso.qpso(parts=[CauchyJump()])
+    >>> bool(jqpso.minimize(jqpso.functions.sphere, [(-5, 5)] * 3, algorithm=algorithm).fun < 1e-9)
+    True
+    """
 
     def jump(self, usual: Array, block: Block, guide: Guide, state: State, random: Random) -> Array:
         """Return `[n, dim]` to take the place of `usual`, which is ln(1/u). It gets a random sign."""

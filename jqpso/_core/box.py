@@ -15,11 +15,11 @@ _Bound: TypeAlias = Numeric | Sequence[float]
 
 
 class Box(Node):
-    """Lower and upper bounds, one pair a variable. Equal bounds fix a variable.
+    """Lower and upper bounds, one pair per variable. Equal bounds fix a variable.
 
     Args:
         lower: A number, or one per variable.
-        upper: Likewise.
+        upper: A number, or one per variable.
         dim: The number of variables; needed when both bounds are plain numbers.
 
     >>> Box(-5, 5, dim=3).dim, Box([0, 0], [1, 10]).dim

@@ -45,7 +45,15 @@ def init(
 
 
 def step(algorithm: Algorithm, problem: Problem, state: State) -> State:
-    """Move every particle once. `state.best_x` and `state.best_fun` hold the best so far."""
+    """Move every particle once. `state.best_x` and `state.best_fun` hold the best so far.
+
+    >>> import jax, jqpso
+    >>> algorithm, problem = jqpso.qpso(), jqpso.Problem(jqpso.functions.sphere, jqpso.Box(-5, 5, dim=3))
+    >>> first = init(algorithm, problem, jax.random.key(0), swarm_size=20, iterations=200)
+    >>> second = step(algorithm, problem, first)
+    >>> int(second.nfev), bool(second.best_fun <= first.best_fun)
+    (40, True)
+    """
     _check(algorithm, problem)
     if state.best_x.shape != (problem.box.dim,):
         raise ValueError(

@@ -62,7 +62,7 @@ class Tile:
         self.shapes: Progress | None = None  # of the progress, once the kernels are traced
         self._repeats, self._by_steps = repeats, by_steps
         self._plain = plainly_begun(job)
-        self._pace = math.inf  # seconds an iteration
+        self._pace = math.inf  # seconds per iteration
         self._kernels: tuple[Executable, ...] | None = None
         self._placed: Job | None = None
 

@@ -91,24 +91,24 @@ def minimize(
 
     It returns NumPy arrays and changes none of JAX's settings. Inside your `jit` or `vmap` it is one pure
     computation in your precision, and returns JAX arrays. After Ctrl-C or an exception of `fun`, the exception has
-    the best so far as its `result`.
+    the best result so far in its attribute `result`.
 
     Args:
         fun: `fun(x, *args)` gives one point's value. A pure `jax.numpy` function is traced, checked
             against a few real calls, and compiled into the loop. Any other is called from Python; see `host`.
-        bounds: One `(low, high)` pair a variable, SciPy's `Bounds` or a `Box`. For a pytree of variables,
+        bounds: One `(low, high)` pair per variable, SciPy's `Bounds` or a `Box`. For a pytree of variables,
             a pytree (a dict, say) of `(low, high)` tuples of numbers or arrays. `Log` or `Choice` may stand for
             a pair. A bound may be infinite or None, if `init_bounds` or `x0` says where to start.
         args: Further arguments of `fun`. New numbers and arrays of the same shape compile nothing.
         algorithm: A name, or an algorithm such as `jqpso.qpso(alpha_end=0.4)`. By default `hybrid_qpso`.
         swarm_size: The number of particles; 20 for `hybrid_qpso`, and 40 for other swarms.
         iterations: The most iterations. With neither this nor `max_evaluations`, an algorithm that
-            restarts gets 10,000 evaluations a variable (a million at most), and any other 1,000 iterations.
+            restarts gets 10,000 evaluations per variable (a million at most), and any other 1,000 iterations.
             With no `target`, `stall` or `max_time` either, `hybrid_qpso` stops once independent starts agree.
         max_evaluations: The most evaluations of a run, polish included.
         runs: Do this many independent runs, on all cores. Every field of the result gets a leading axis.
         seed: An integer or a JAX key; None for a fresh one.
-        x0: One starting point, or several along a leading axis. The result is no worse than they are.
+        x0: One starting point, or several along a leading axis. The result is never worse than the best of them.
         init_bounds: Where the swarm starts, if not in all of `bounds`.
         constraints: One or a list of: a function with `g(x) <= 0`; SciPy's `NonlinearConstraint`,
             `LinearConstraint` or `Bounds`; SciPy's dict of `type` and `fun` (`"ineq"` is `fun(x) >= 0`).
@@ -130,6 +130,9 @@ def minimize(
         device: `"cpu"`, `"gpu"` or `"tpu"`; by default JAX's choice, or the CPU if Python evaluates `fun`.
         batch_size: How many points can be evaluated at once; by default the workers of a `host` function. The
             default algorithm asks for whole batches.
+
+    Returns:
+        A `Result`, with the best point `x` and its value `fun`.
 
     >>> import jax.numpy as jnp
     >>> result = minimize(lambda x: jnp.sum((x - 1) ** 2), [(-5, 5)] * 3)

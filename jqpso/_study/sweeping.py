@@ -35,7 +35,7 @@ def sweep(
     device: str | None = None,
     client: "Client | None" = None,
 ) -> pl.DataFrame:
-    """Run every cell of a spec, and return one row a run: its settings, `run`, `fun`, `nfev` and `x`.
+    """Run every cell of a spec, and return a table with one row per run: its settings, `run`, `fun`, `nfev` and `x`.
 
     If an objective raises in some cells, the others are run and stored, and then the first error is raised again.
 
@@ -75,7 +75,15 @@ def sweep(
 
 
 def load(out: str | os.PathLike[str]) -> pl.DataFrame:
-    """Return the runs stored in a sweep's folder, as `sweep` does. The sweep need not be complete."""
+    """Return the runs stored in a sweep's folder, as `sweep` does. The sweep need not be complete.
+
+    >>> import tempfile
+    >>> grid = {"algorithm": ["qpso", "pso"], "function": "sphere", "dim": 2, "iterations": 50}
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     runs = sweep({"runs": 5, "grid": [grid]}, folder)
+    ...     load(folder).equals(runs)
+    True
+    """
     return Results(out).table()
 
 

@@ -229,7 +229,7 @@ class Covariance(Move):
 def cma_es(*, sigma: Numeric = 0.2, growth: int = 64) -> Algorithm:
     """The covariance matrix adaptation evolution strategy, with active updates and IPOP restarts.
 
-    It draws 4 + 3 ln(dim) points a generation from a normal distribution, whose mean, shape and size it learns
+    It draws 4 + 3 ln(dim) points per generation from a normal distribution, whose mean, shape and size it learns
     from their ranks. When that has converged or stagnates, it starts again at random, with twice as many.
 
     Args:

@@ -93,7 +93,7 @@ def de(
     restart: bool | Restart = False,
     parts: Sequence[Part] = (),
 ) -> Algorithm:
-    """Differential evolution, by default Storn and Price's DE/rand/1/bin with ten members a variable.
+    """Differential evolution, by default Storn and Price's DE/rand/1/bin with ten members per variable.
 
     Each member is crossed with a mutant, and replaced by the outcome unless that is worse::
 
@@ -102,8 +102,8 @@ def de(
     SciPy's defaults are `strategy="best1bin", dither=0.5, crossover=0.7, order="sequential"`.
 
     Args:
-        strategy: The base is a third member (`"rand1bin"`), or the best (`"best1bin"`, with 15 members a variable).
-        mutation: F.
+        strategy: The base is a third member (`"rand1bin"`), or the best (`"best1bin"`, 15 members per variable).
+        mutation: F, the scale of the difference.
         dither: Each generation adds to F a uniform draw from 0 to this.
         crossover: CR, the chance that a coordinate comes from the mutant.
         order: Members are replaced after each generation (`"synchronous"`), or at once (`"sequential"`).

@@ -160,13 +160,13 @@ class SuccessHistory(Crossing):
 def lshade(*, p: Numeric = 0.11, archive: float = 2.6, memory_size: int = 6, order: str | int = 20) -> Algorithm:
     """L-SHADE: differential evolution that learns F and CR, with a population that shrinks to 4.
 
-    Tanabe and Fukunaga, with their settings. It starts with 18 members a variable::
+    This follows Tanabe and Fukunaga (2014), with their settings. It starts with 18 members per variable::
 
         v = x + F · (one of the best − x) + F · (a − b)            a in the population; b in it or the archive
 
     Args:
         p: The share of the population that counts as the best.
-        archive: The room for parents that have lost, as a multiple of the population.
+        archive: The size of the archive of replaced members, as a multiple of the population.
         memory_size: How many successful settings are remembered.
         order: How many of a generation's points are evaluated at a time. It does not change the search.
     """

@@ -38,12 +38,18 @@ def hybrid_qpso(
 
     Args:
         descents: Whether to run multistart BFGS, or under constraints SQP, from finite differences.
-        share: Of the evaluations, for descents from random points.
+        share: The share of the evaluations that goes to descents from random points.
         lines: Whether to run STEP, a search along each coordinate, if the function is separable.
-        samples: The points of a generation of xNES, and twice that in its later runs; or 0.
-        probes: Points of each iteration that move one coordinate of the best point; or 0.
-        swarm: Whether the swarm moves after it has surveyed the box.
+        samples: The points in a generation of xNES. Its later runs have twice as many. 0 turns xNES off.
+        probes: How many points per iteration move one coordinate of the best point. 0 turns them off.
+        swarm: Whether the swarm moves after its first points have been evaluated.
         **options: Those of `qpso`.
+
+    >>> import jqpso
+    >>> only_bfgs = hybrid_qpso(swarm=False, lines=False, samples=0, probes=0)
+    >>> result = jqpso.minimize(jqpso.functions.rosenbrock, [(-5, 5)] * 3, algorithm=only_bfgs, max_evaluations=1000)
+    >>> result.x.round(3)
+    array([1., 1., 1.])
     """
     plain = qpso(alpha_start=alpha_start, alpha_end=alpha_end, order=order, restart=restart, **options)
     samples = count("samples", samples, least=0) and count("samples", samples, least=6, most=10_000)

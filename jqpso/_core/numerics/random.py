@@ -102,7 +102,7 @@ class Random:
         self._streams = range(stage * _DRAWS_PER_STAGE, (stage + 1) * _DRAWS_PER_STAGE)
 
     def words(self, *shape: int) -> tuple[Array, Array]:
-        """Draw 64 bits an element, as two uint32 arrays."""
+        """Draw 64 bits per element, as two uint32 arrays."""
         if not self._streams:
             raise ValueError(f"A part may draw {_DRAWS_PER_STAGE} arrays at a time: draw fewer, larger ones.")
         stream, self._streams = self._streams[0], self._streams[1:]
@@ -154,7 +154,7 @@ class Random:
         return jnp.tan(jnp.pi * (self.uniform(*shape) - 0.5))
 
     def coordinates(self, *shape: int) -> "Draws":
-        """Draw all that a move needs, from one block a coordinate."""
+        """Draw all that a move needs, from one block per coordinate."""
         return Draws(*self.words(*shape), self.dtype)
 
 

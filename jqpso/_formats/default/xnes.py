@@ -65,7 +65,7 @@ class Cloud(OldSearch):
         }
 
     def is_due(self, m: PyTree, state: State) -> Array:
-        """It needs some hundred evaluations a variable to be of use, so a first descent goes ahead of it."""
+        """It needs some hundred evaluations per variable to be of use, so a first descent goes ahead of it."""
         return jnp.isfinite(lowest_end(state)) | (state.nfev >= 100 * state.dim)
 
     def _drawn(self, m: PyTree, random: Random) -> tuple[Array, Array]:

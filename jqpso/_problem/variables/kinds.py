@@ -17,7 +17,7 @@ _STRAIGHT = 4  # start ranges, over which the scale of an unbounded variable is 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Log:
-    """In place of a pair of bounds: a positive variable that is searched by its logarithm, so each decade alike.
+    """In place of a pair of bounds: a positive variable that is searched on a logarithmic scale.
 
     >>> import jqpso
     >>> float(jqpso.minimize(lambda x: (x[0] * 1e7 - 3) ** 2, [Log(1e-9, 1e9)]).x[0].round(12))
@@ -44,6 +44,11 @@ class Choice:
 
     Neighbours in the list are tried for each other more often, so put similar values side by side. Unless all are
     numbers, the objective is called from Python.
+
+    >>> import jqpso
+    >>> prices = {"oak": 3.0, "ash": 1.0, "elm": 2.0}
+    >>> jqpso.minimize(lambda p: prices[p["wood"]], {"wood": Choice(list(prices))}, algorithm="qpso").x
+    {'wood': 'ash'}
     """
 
     options: tuple[Any, ...]
