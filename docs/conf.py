@@ -60,7 +60,8 @@ class Commands(SphinxDirective):
             lines += [f"## jqpso {name}", "", command.help, "", "| Argument | Meaning |", "|:--|:--|"]
             for parameter in command.params:
                 is_option = parameter.opts[0].startswith("-")
-                spellings = parameter.opts + parameter.secondary_opts if is_option else [parameter.human_readable_name]
+                spellings = parameter.opts + parameter.secondary_opts if is_option else []
+                spellings = spellings or [parameter.metavar or parameter.name.upper()]
                 default = f" Default: {parameter.show_default}." if isinstance(parameter.show_default, str) else ""
                 lines.append(f"| {', '.join(f'`{one}`' for one in spellings)} | {parameter.help}{default} |")
             lines.append("")

@@ -55,8 +55,7 @@ def study() -> None:
     """Run the example study, and keep its figure of the targets reached."""
     with tempfile.TemporaryDirectory() as folder:
         jqpso.sweep(ROOT / "experiments" / "my_study.toml", folder)
-        figures = jqpso.report(folder).figures
-        figures[next(name for name in figures if name.startswith("ecdf"))].savefig(IMAGES / "ecdf.png", dpi=130)
+        jqpso.report(folder).figures["ecdf_suite_1"].savefig(IMAGES / "ecdf.png", dpi=130)
 
 
 if __name__ == "__main__":

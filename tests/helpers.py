@@ -5,10 +5,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 
 from jqpso._algorithms.registry import BUILDERS
 from jqpso._engine import compiler
+from jqpso._jax.xla import compiler_options
 
 ROOT = Path(__file__).parents[1]
 BASELINES = ["random_search", "de", "lshade", "cma_es"]
@@ -29,6 +31,11 @@ def spec(runs=3, **grid):
     """A small sweep. Most tests keep its shape, and so share one compilation."""
     usual = {"algorithm": "qpso", "function": "sphere", "dim": 3, "swarm_size": 8, "iterations": 20}
     return {"runs": runs, "grid": [{key: value for key, value in (usual | grid).items() if value is not None}]}
+
+
+def quickly(fun):
+    """Like `jax.jit`, for tiny runs of a large program: XLA spends little time on optimising it."""
+    return jax.jit(fun, compiler_options=compiler_options(jax.local_devices()[0], quick=2))
 
 
 def forget_kernels(monkeypatch):

@@ -1,11 +1,14 @@
-"""Runs every example in the docs and the docstrings."""
+"""Runs every example in the docs, the docstrings and the notebook, and checks that the reference is complete."""
 
 import doctest
 import importlib
+import inspect
 import pkgutil
 import re
 import tomllib
 
+import nbclient
+import nbformat
 import pytest
 
 import jqpso
@@ -15,6 +18,15 @@ from helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MODULES = [module.name for module in pkgutil.walk_packages(jqpso.__path__, "jqpso.") if "__main__" not in module.name]
+PUBLIC = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in (jqpso, jqpso.functions, jqpso.parts)
+    for name in module.__all__
+}
+WITH_AN_EXAMPLE = {
+    *("minimize", "host", "AskTell", "Log", "Choice", "scipy_method", "qpso", "hybrid_qpso", "parts.Jump"),
+    *("sweep", "load", "report", "tune", "Problem", "Box", "step", "run", "functions.bbob", "functions.shifted"),
+}
 
 
 def blocks(page, language):
@@ -36,9 +48,23 @@ def test_the_specs_in_the_docs_are_valid(tmp_path):
     assert tomllib.loads(study).items() <= tomllib.loads((ROOT / "experiments" / "my_study.toml").read_text()).items()
 
 
-def test_each_public_name_is_in_the_manual():
-    manual = set(re.findall(r"\w+", "".join(page.read_text(encoding="utf-8") for page in PAGES)))
-    assert {name for module in (jqpso, jqpso.functions, jqpso.parts) for name in module.__all__} - manual == set()
+def test_the_reference_has_an_entry_for_each_public_name_and_no_other():
+    entries = []
+    for page in (ROOT / "docs" / "reference").glob("*.rst"):
+        (module,) = re.findall(r"(?m)^\.\. currentmodule:: (\S+)", text := page.read_text(encoding="utf-8"))
+        entries += [f"{module}.{name}" for name in re.findall(r"(?m)^\.\. auto(?:function|class|data):: (\w+)", text)]
+        entries += re.findall(r"(?m)^\.\. automodule:: (jqpso\.\w+)", text)
+    assert sorted(entries) == sorted(PUBLIC)
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_each_public_name_has_a_docstring_of_its_own(name):
+    if isinstance(value := PUBLIC[name], jqpso.functions.Function):
+        value = value.formula
+    text = vars(value)["__doc__"] if inspect.isclass(value) else value.__doc__
+    assert text.strip()
+    assert not text.startswith(f"{value.__name__}(")  # which is what a dataclass without one is given
+    assert ">>> " in text or name.removeprefix("jqpso.") not in WITH_AN_EXAMPLE
 
 
 def test_a_new_variant_takes_under_forty_lines():
@@ -53,12 +79,22 @@ def test_the_docstrings_examples():
     assert not any(result.failed for result in results)
 
 
-def test_links_between_pages_lead_somewhere():
-    links = [
-        (page, link) for page in PAGES for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
-    ]
-    assert len(links) > 10
-    assert [link for page, link in links if not (page.parent / link).exists()] == []
+def test_the_notebook_runs_as_it_is_and_shows_the_report(tmp_path):
+    notebook = nbformat.read(ROOT / "docs" / "jqpso.ipynb", as_version=4)
+    assert not any(cell.get("outputs") for cell in notebook.cells)  # which would go stale
+    nbclient.NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert [output.text for output in outputs if output.get("name") == "stderr" and "Warning" in output.text] == []
+    (page,) = (html for output in outputs if "<iframe" in (html := output.get("data", {}).get("text/html", "")))
+    assert "my_variant" in page
+    assert (tmp_path / "results" / "heat_map.pdf").stat().st_size > 1000
+
+
+def test_the_readmes_links_lead_to_files():
+    """The site's build checks the links of the other pages, but leaves out the README's table of them."""
+    links = re.findall(r"\]\((?!http)([^)#]+)", (ROOT / "README.md").read_text(encoding="utf-8"))
+    assert [link for link in links if not (ROOT / link).exists()] == []
+    assert {f"docs/{page.name}" for page in PAGES[1:]} - set(links) == {"docs/index.md", "docs/contributing.md"}
 
 
 def test_ci_calls_the_readmes_test_command():

@@ -17,8 +17,8 @@ from jqpso._core.state import State
 from jqpso._core.types import Device, PyTree
 from jqpso._engine.compiler import Compiler, Executable
 from jqpso._engine.devices import precision
-from jqpso._engine.job import MOST, Job
-from jqpso._engine.monitor import Progress, Status
+from jqpso._engine.job import MOST, Job, as_array
+from jqpso._engine.monitor import Monitor, Status
 from jqpso._engine.packing import Packed, pack
 
 
@@ -62,8 +62,12 @@ class Answer(NamedTuple):
 # An iteration. It returns the new progress, and whether any run goes on.
 Exchange = Generator[Question, Answer | None, tuple[Packed, bool]]
 
+# The monitor, and the progress before the iteration. Only the kernel that ends an iteration gets them, so that the
+# other kernels serve every stopping rule.
+_End = tuple[Packed, Packed | None] | None
 
-def _ask(stage: int, job: Job, progress: Progress | None, cursor: Cursor) -> tuple[Packed, Array]:
+
+def _ask(stage: int, job: Job, cursor: Cursor) -> tuple[Packed, Array]:
     """Return what the answer will need, and the question `[n + 1, dim + 1, *batch]`: each point, and a flag.
 
     The flag is 1 if the point's value is needed, -1 if it is infeasible, and 0 if it is not wanted. The last row holds
@@ -76,21 +80,20 @@ def _ask(stage: int, job: Job, progress: Progress | None, cursor: Cursor) -> tup
     is_due = job.stages.is_due(stage, cursor) if stage in part_stages(job.algorithm, Search) else left >= 0
     rows = jnp.concatenate([screened.points, jnp.broadcast_to(left.astype(job.dtype), (1, *state.best_x.shape))])
     flags = jnp.concatenate([flag.astype(job.dtype), is_due[None].astype(job.dtype)])
-    seen = None if progress is None else progress.replace(state=None)
     kept = (None if screened.points is proposal.points else screened.points, *screened[1:])
-    return pack((seen, cursor, proposal, kept)), jnp.concatenate([rows, flags[:, None]], 1)
+    return pack((cursor, proposal, kept)), jnp.concatenate([rows, flags[:, None]], 1)
 
 
 def _open(stage: int, packed_job: Packed, packed_progress: Packed | None) -> PyTree:
     """Start an iteration, and ask its first question."""
     job, progress = packed_job.unpack(), None if packed_progress is None else packed_progress.unpack()
     cursor = Cursor(scatter(job.stages, job.start)) if progress is None else job.stages.begin(progress.state)
-    return _ask(stage, job, progress, cursor), job.stages.blocks(cursor.state)
+    return _ask(stage, job, cursor), job.stages.blocks(cursor.state)
 
 
-def _answer(stage: int, following: int | None, packed_job: Packed, asked: Packed, answer: Array) -> PyTree:
+def _answer(stage: int, following: int | None, packed_job: Packed, end: _End, asked: Packed, answer: Array) -> PyTree:
     """Take in a stage's `Answer`, as the columns of one array. Then ask the following stage, or end the iteration."""
-    job, (progress, cursor, proposal, (points, *rest)) = packed_job.unpack(), asked.unpack()
+    job, (cursor, proposal, (points, *rest)) = packed_job.unpack(), asked.unpack()
     screened = Screened(proposal.points if points is None else points, *rest)
     if answer.shape[1] > 2:
         points, outputs = jnp.split(answer[:, 3:], [cursor.state.dim], 1)
@@ -102,24 +105,26 @@ def _answer(stage: int, following: int | None, packed_job: Packed, asked: Packed
     nfev = cursor.state.nfev + answer[:, 1].sum(0).astype(cursor.state.nfev.dtype)
     values = job.problem.fun.merit(answer[:, 0], screened.violation)
     cursor = job.stages.accept(stage, cursor, proposal, screened, values)
-    return _go_on(stage, following, job, progress, cursor.replace(state=cursor.state.replace(nfev=nfev)))
+    return _go_on(stage, following, job, end, cursor.replace(state=cursor.state.replace(nfev=nfev)))
 
 
-def _pass(stage: int, following: int | None, packed_job: Packed, asked: Packed) -> PyTree:
+def _pass(stage: int, following: int | None, packed_job: Packed, end: _End, asked: Packed) -> PyTree:
     """Leave a search that is not due, without an answer to its question."""
-    return _go_on(stage, following, packed_job.unpack(), *asked.unpack()[:2])
+    return _go_on(stage, following, packed_job.unpack(), end, asked.unpack()[0])
 
 
-def _go_on(stage: int, following: int | None, job: Job, progress: Progress | None, cursor: Cursor) -> PyTree:
+def _go_on(stage: int, following: int | None, job: Job, end: _End, cursor: Cursor) -> PyTree:
     stages = job.stages
     if following != stage and following in part_stages(job.algorithm, Search):
         cursor = cursor.replace(index=jnp.int32(0))
     if following is not None:
-        return _ask(following, job, progress, cursor)
-    if progress is None:
-        progress = job.monitor.first(cursor.state, stages)
+        return _ask(following, job, cursor)
+    assert end is not None
+    monitor, before = end[0].unpack(), end[1]
+    if before is None:
+        progress = monitor.first(cursor.state, stages)
     else:
-        progress = job.monitor.observe(progress, stages.finish(cursor), stages)
+        progress = monitor.observe(before.unpack(), stages.finish(cursor), stages)
     return pack(progress), (progress.status == Status.RUNNING).any()
 
 
@@ -139,7 +144,9 @@ class HostLoop:
     def __init__(self, job: Job, device: Device, compiler: Compiler, used: int, is_idle: bool = False) -> None:
         job = job.replace(problem=job.problem.replace(fun=job.problem.fun.without_values()))
         with precision(job.dtype):
-            self._job = jax.device_put(pack(job), device)
+            if job.start.spent is None:  # so that traced objectives, host ones and `AskTell` share their kernels
+                job = job.replace(start=job.start.replace(spent=as_array(np.zeros(job.start.key.shape[1:], int))))
+            self._job, self._monitor = jax.device_put((pack(job.replace(monitor=Monitor())), pack(job.monitor)), device)
         self._device, self._used, self._compiler = device, used, compiler
         self._quick = 2 if is_idle else job.is_small or (job.algorithm.has(Search) and job.start.key.ndim == 1)
         self.seconds_compiling = 0.0
@@ -159,19 +166,26 @@ class HostLoop:
         stages = [START] if progress is None else moves + self._trials + self._searches
         for stage, following in zip(stages, [*stages[1:], None], strict=True):
             while stage in self._searches and (question := self._read(outcome))[-1, -1, : self._used].any():
-                outcome = yield from self._exchange(stage, stage, question)
+                answer = yield from self._exchange(question)
+                outcome = self._call(_answer, (stage, stage), None, self._asked, answer)
+            end = self._end(following, progress)
             if stage in self._searches:
-                outcome = self._call(_pass, (stage, following), self._asked)
+                outcome = self._call(_pass, (stage, following), end, self._asked)
             else:
-                outcome = yield from self._exchange(stage, following, self._read(outcome))
+                answer = yield from self._exchange(self._read(outcome))
+                outcome = self._call(_answer, (stage, following), end, self._asked, answer)
         return outcome[0], bool(np.asarray(outcome[1]))
+
+    def _end(self, following: int | None, progress: Packed | None) -> _End:
+        return (self._monitor, progress) if following is None else None
 
     def _read(self, outcome: PyTree) -> np.ndarray:
         """Return the question `[n + 1, dim + 1, lane]`, and keep what its answer will need."""
         self._asked, question = outcome
         return np.asarray(question).reshape(*question.shape[:2], -1)
 
-    def _exchange(self, stage: int, following: int | None, question: np.ndarray) -> Generator[Question, PyTree, PyTree]:
+    def _exchange(self, question: np.ndarray) -> Generator[Question, PyTree, np.ndarray]:
+        """Have Python answer a question, and return the answer as the columns of one array."""
         rows, lanes = question[:-1, -1, : self._used].nonzero()
         columns = np.zeros((len(question) - 1, self._columns, question.shape[2]), question.dtype)
         if len(rows):
@@ -184,11 +198,11 @@ class HostLoop:
                     columns[rows, 2:, lanes] = np.column_stack(found)
                 elif self._columns > 2:  # the points stay where they are
                     columns[rows, 3 : 2 + wanted.shape[1], lanes] = wanted[:, :-1]
-        return self._call(_answer, (stage, following), self._asked, columns.reshape(*columns.shape[:2], *self._batch))
+        return columns.reshape(*columns.shape[:2], *self._batch)
 
     def state(self) -> State:
         """Return the state in the middle of an iteration, with the best point that has been told."""
-        cursor = unpacked(self._asked)[1]
+        cursor = unpacked(self._asked)[0]
         state, block = cursor.state, cursor.block
         if block is not None:
             state = state.with_global_best(block.personal_best, block.personal_best_fun)
@@ -197,7 +211,8 @@ class HostLoop:
     def compile_all(self) -> None:
         """Start to compile the kernels of the first evaluation and of an iteration."""
         asked, question = self._kernel(_open, (START,), None).out_info[0]
-        self._compile_ahead(self._kernel(_answer, (START, None), asked, self._answer_like(question)).out_info[0])
+        first = self._kernel(_answer, (START, None), self._end(None, None), asked, self._answer_like(question))
+        self._compile_ahead(first.out_info[0])
 
     def _answer_like(self, question: jax.ShapeDtypeStruct) -> np.ndarray:
         return np.zeros((question.shape[0] - 1, self._columns, *self._batch), question.dtype)
@@ -207,12 +222,12 @@ class HostLoop:
         asked, question = self._kernel(_open, (self._first,), progress).out_info[0]
         stages = self._per_block + self._trials + self._searches
         for stage, following in zip(stages, [*stages[1:], None], strict=True):
-            answer = self._answer_like(question)
+            answer, end = self._answer_like(question), self._end(following, progress)
             if stage in self._searches:
-                self._kernel(_answer, (stage, stage), asked, answer)
-                outcome = self._kernel(_pass, (stage, following), asked).out_info
+                self._kernel(_answer, (stage, stage), None, asked, answer)
+                outcome = self._kernel(_pass, (stage, following), end, asked).out_info
             else:
-                outcome = self._kernel(_answer, (stage, following), asked, answer).out_info
+                outcome = self._kernel(_answer, (stage, following), end, asked, answer).out_info
             asked, question = (asked, question) if following is None else outcome
 
     def _kernel(self, kernel: Callable[..., PyTree], stages: tuple[int | None, ...], *args: PyTree) -> Executable:

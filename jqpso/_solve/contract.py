@@ -10,6 +10,7 @@ import numpy as np
 
 from jqpso._core import Algorithm, Box, Problem, State, init, step
 from jqpso._core.types import ArrayLike, Key, Numeric
+from jqpso._jax.xla import compiler_options
 from jqpso._problem.hosting import host
 from jqpso._solve.asktell import AskTell
 from jqpso._solve.solver import minimize
@@ -60,10 +61,13 @@ def _trajectory(size: int, algorithm: Algorithm, key: Key, scale: Numeric, width
 def _check_kernel(algorithm: Algorithm, swarm_size: int) -> None:
     # Two ordinary runs; a flat function; a swarm collapsed to a point; and nothing but NaN.
     scales, widths = np.array([1.0, 2.0, 0.0, 1.0, np.nan]), np.outer([1, 1, 1, 0, 1], _UPPER - _LOWER)
-    keys, trajectory = jax.random.split(jax.random.key(0), 5), jax.jit(functools.partial(_trajectory, swarm_size))
+    keys, trajectory = jax.random.split(jax.random.key(0), 5), functools.partial(_trajectory, swarm_size)
+    # These runs are tiny, so nearly all their time would go into optimising their code.
+    jit = functools.partial(jax.jit, compiler_options=compiler_options(jax.local_devices()[0], quick=2))
+    one_run, all_runs = jit(trajectory), jit(jax.vmap(trajectory))
     copies = jax.tree.map(lambda number: np.full(5, number, float), algorithm)
     try:
-        states, curves = jax.vmap(trajectory)(copies, keys, scales, widths)
+        states, curves = all_runs(copies, keys, scales, widths)
     except jax.errors.JAXTypeError as error:
         promise = "its numbers are data. Mark a field with `static` if Python must look at it"
         raise AssertionError(f"The algorithm breaks a promise: {promise}.") from error
@@ -74,7 +78,7 @@ def _check_kernel(algorithm: Algorithm, swarm_size: int) -> None:
     for points in (states.position, states.personal_best, states.best_x):
         _require(_is_inside(algorithm, points), "its points are numbers in the box, also in a flat or collapsed swarm")
     for i in range(2):
-        alone, _ = trajectory(algorithm, keys[i], jnp.asarray(scales[i]), widths[i])
+        alone, _ = one_run(algorithm, keys[i], jnp.asarray(scales[i]), widths[i])
         is_same = np.allclose(states.best_x[i], alone.best_x, 1e-7, 0) and states.nfev[i] == alone.nfev
         _require(is_same, "a run is the same under vmap and alone")
 

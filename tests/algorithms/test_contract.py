@@ -8,7 +8,7 @@ import pytest
 import jqpso
 from jqpso import parts
 
-from helpers import ALGORITHMS, BASELINES, bowl
+from helpers import ALGORITHMS, BASELINES, bowl, quickly
 
 MIXTURE = [parts.RandomWeights(), parts.ChaoticOffsets(), parts.QuadraticInterpolation()]
 EVERY = {name: getattr(jqpso, name)() for name in ALGORITHMS + BASELINES} | {
@@ -25,14 +25,13 @@ def test_the_contract(algorithm):
 
 
 @every_algorithm
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_it_lowers_for_accelerators_with_no_round_trip_and_full_precision(algorithm, platform):
+def test_it_lowers_for_accelerators_with_no_round_trip_and_full_precision(algorithm):
     function = jqpso.functions.rotated(jqpso.functions.rastrigin, dim=4)
 
     def tile(keys):
         return jqpso.minimize(function, [(-5, 5)] * 4, algorithm=algorithm, iterations=5, runs=4, seed=keys).fun
 
-    text = jax.export.export(jax.jit(tile), platforms=[platform])(jax.random.key(0)).mlir_module()
+    text = jax.export.export(jax.jit(tile), platforms=["cuda", "tpu"])(jax.random.key(0)).mlir_module()
     assert "stablehlo.while" in text
     assert not any(word in text for word in ("callback", "infeed", "outfeed", "stablehlo.send"))
     products = [line for line in text.splitlines() if "dot_general" in line and "stablehlo" in line]
@@ -48,7 +47,7 @@ def test_no_default_favours_the_origin(x64, name):
         problem = jqpso.Problem(lambda x, c: bowl(x - c), jqpso.Box(centre - 3, centre + 4, dim=3), args=(centre,))
         return jqpso.run(EVERY[name], problem, jax.random.key(1), swarm_size=8, iterations=6).best_x - centre
 
-    at_origin, far_away = jax.vmap(offset_of_best)(jnp.array([0.0, 100.0]))
+    at_origin, far_away = quickly(jax.vmap(offset_of_best))(jnp.array([0.0, 100.0]))
     np.testing.assert_allclose(at_origin, far_away, atol=1e-6)
 
 

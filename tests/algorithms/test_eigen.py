@@ -9,7 +9,7 @@ import jqpso
 from jqpso import parts
 from jqpso._functions.function import rotation_matrix
 
-from helpers import bowl
+from helpers import bowl, quickly
 
 ROTATION = rotation_matrix(8, seed=0)
 
@@ -29,7 +29,7 @@ def test_the_units_of_a_variable_do_not_matter(x64):
         problem = jqpso.Problem(lambda x, s: bowl(x / s), jqpso.Box(-2 * scale, 3 * scale), args=(scale,))
         return jqpso.run(jqpso.eigen_qpso(), problem, jax.random.key(0), iterations=10).best_x / scale
 
-    plain, scaled = jax.vmap(best)(jnp.array([[1.0, 1.0, 1.0], [2.0**-30, 1.0, 2.0**40]]))
+    plain, scaled = quickly(jax.vmap(best))(jnp.array([[1.0, 1.0, 1.0], [2.0**-30, 1.0, 2.0**40]]))
     np.testing.assert_allclose(plain, scaled, rtol=1e-9)
 
 

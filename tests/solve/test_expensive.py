@@ -80,6 +80,19 @@ def test_an_edit_of_the_objective_compiles_nothing_but_that(compilations):
     assert len(compilations) == 1  # which serves the search and the checks alike
 
 
+def test_stopping_rules_and_ways_to_evaluate_share_the_compiled_searches(compilations):
+    jqpso.minimize(lambda x: jnp.sum(x**2), BOX, max_evaluations=300)
+    compilations.clear()
+    jqpso.minimize(jqpso.host(rosen), BOX, max_evaluations=300)
+    solver = jqpso.AskTell(BOX, max_evaluations=300)
+    while not solver.done:
+        solver.tell([rosen(x) for x in solver.ask()])
+    assert not compilations
+
+    assert jqpso.minimize(jqpso.host(rosen), BOX, max_evaluations=300, target=-1, stall=50, history=True).nfev == 300
+    assert len(compilations) <= 3  # the kernels that start and end an iteration, and the end of the first evaluation
+
+
 def test_an_objective_with_a_loop_is_evaluated_point_by_point():
     def root(x):
         square = 5 + x @ x - 2 * x[0]

@@ -21,8 +21,9 @@ def test_the_default_finds_the_minimum_and_leaves_jax_as_it_was():
     assert isinstance(result.x, np.ndarray)
     assert result.x.dtype == np.float64
     assert result.success is True
-    assert result.nfev <= 30_000
-    assert "max_evaluations" in result.message
+    assert result.nfev < 10_000  # of the 30,000 that it may spend
+    assert result.converged
+    assert result.message.startswith("Converged: independent starts agree")
     assert jnp.zeros(1).dtype == np.float32
 
 

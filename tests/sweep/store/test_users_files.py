@@ -3,6 +3,7 @@
 import json
 import shutil
 
+import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
@@ -75,11 +76,24 @@ def test_a_damaged_manifest_of_ours_may_be_overwritten(tmp_path, without_report)
 
 @pytest.mark.filterwarnings("ignore")
 def test_a_folder_of_the_first_release_carries_on(old):
-    stored = jqpso.load(old)
+    def new_rows():
+        now = contents(old / "runs")
+        assert parts.items() <= now.items()
+        return sum(len(pl.read_parquet(path)) for path in now.keys() - parts.keys())
+
+    stored, parts, wider = jqpso.load(old), contents(old / "runs"), released.sweep(2)
     put(old, "statistics.csv")
     assert_frame_equal(jqpso.sweep(released.sweep(2), old), stored, check_exact=True)
+    assert new_rows() == 0
+
+    wider["grid"][0]["args"]["slope"].append(1.0)
+    table = jqpso.sweep(wider, old)
+    assert_frame_equal(table.filter(table["args.slope"] != 1), stored, check_exact=True)
+    assert new_rows() == 3 * 2  # one more cell for each objective
+
     table = jqpso.sweep(released.sweep(3), old)
     assert_frame_equal(table.filter(table["run"] < 2), stored)
+    assert new_rows() == 3 * 2 + 6 * 3  # a cell that grows is done again in full, so that it does not mix versions
     assert len(analyse(old, export=True).summary) == 6
     assert (old / "statistics.csv").read_text() == "mine"
 
