@@ -18,7 +18,6 @@ release = jqpso.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx.ext.viewcode", "sphinx_copybutton"]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
-smartquotes = False
 
 # Docstrings mark code with single backticks, and give shapes and types in words.
 default_role = "literal"
@@ -39,7 +38,7 @@ copybutton_exclude = ".linenos, .gp, .go"
 def _write_math(translator: HTML5Translator, node: nodes.Element) -> None:
     """Write an equation as MathML, which a browser renders without a script or a network."""
     if isinstance(node, nodes.math_block):
-        translator.body.append(f"<div>{convert(node.astext(), display='block')}</div>")
+        translator.body.append(f'<div class="equation">{convert(node.astext(), display="block")}</div>')
     else:
         translator.body.append(convert(node.astext()))
     raise nodes.SkipNode

@@ -2,6 +2,7 @@
 
 Each is a callable on one point that knows its usual box and its optimum.
 
+>>> from jqpso.functions import rastrigin
 >>> float(rastrigin([0.0, 1.0])), rastrigin.upper, rastrigin.optimum_fun(dim=2)
 (1.0, 5.12, 0.0)
 """

@@ -1,7 +1,9 @@
 """The parts that algorithms are composed from, and what it takes to write one.
 
 >>> import jqpso
->>> algorithm = jqpso.qpso(parts=[RandomWeights(), ChaoticOffsets(p_chaos=0.1), QuadraticInterpolation()])
+>>> from jqpso import parts
+>>> mixture = [parts.RandomWeights(), parts.ChaoticOffsets(p_chaos=0.1), parts.QuadraticInterpolation()]
+>>> algorithm = jqpso.qpso(parts=mixture)
 >>> bool(jqpso.minimize(jqpso.functions.sphere, [(-5, 5)] * 3, algorithm=algorithm, iterations=100).fun < 1e-9)
 True
 """

@@ -1,4 +1,4 @@
-"""Draw the manual's pictures into docs/images. It takes about three minutes.
+"""Draw the manual's pictures into docs/images. It takes a minute or two.
 
 The tutorial's pictures come from running the tutorial's own code. `scripts/benchmark.py` draws the chart of speeds.
 
@@ -19,7 +19,7 @@ import jqpso
 
 ROOT = Path(__file__).parents[1]
 IMAGES = ROOT / "docs" / "images"
-SHOWN = (0, 8, 20, 50)  # iterations
+SHOWN = (0, 3, 8, 20)  # iterations
 
 
 def swarm() -> None:
@@ -27,12 +27,12 @@ def swarm() -> None:
     ackley = jqpso.functions.ackley
     optimum, side = np.array([1.8, -1.2], np.float32), np.linspace(-5, 5, 200)
     algorithm, problem = jqpso.qpso(), jqpso.Problem(lambda x: ackley(x - optimum), jqpso.Box(-5, 5, dim=2))
-    states = [jqpso.init(algorithm, problem, jax.random.key(0), swarm_size=30, iterations=SHOWN[-1])]
+    states = [jqpso.init(algorithm, problem, jax.random.key(0), swarm_size=30, iterations=50)]
     for _ in range(SHOWN[-1]):
         states.append(jqpso.step(algorithm, problem, states[-1]))
 
     heights = jax.vmap(jax.vmap(ackley))(np.stack(np.meshgrid(side, side), -1) - optimum)
-    figure = Figure(figsize=(9, 2.75), layout="constrained")
+    figure = Figure(figsize=(9, 2.9), layout="constrained")
     for axes, iteration in zip(figure.subplots(1, len(SHOWN)), SHOWN, strict=True):
         axes.contourf(side, side, heights, levels=14, cmap="Blues", alpha=0.75)
         axes.plot(*optimum, "k+", markersize=15, label="the minimum", zorder=3)

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import pytest
 
 from jqpso._algorithms.registry import BUILDERS
 from jqpso._engine import compiler
@@ -31,6 +32,14 @@ def spec(runs=3, **grid):
     """A small sweep. Most tests keep its shape, and so share one compilation."""
     usual = {"algorithm": "qpso", "function": "sphere", "dim": 3, "swarm_size": 8, "iterations": 20}
     return {"runs": runs, "grid": [{key: value for key, value in (usual | grid).items() if value is not None}]}
+
+
+def slow_except(cases, *quick):
+    """Make a test's parameters of a dict of cases. All are marked as slow, apart from those that are named."""
+    assert cases.keys() >= set(quick)
+    return [
+        pytest.param(case, id=name, marks=() if name in quick else pytest.mark.slow) for name, case in cases.items()
+    ]
 
 
 def quickly(fun):

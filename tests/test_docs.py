@@ -14,7 +14,7 @@ import pytest
 import jqpso
 from jqpso._sweep.spec.expand import read_spec
 
-from helpers import ROOT
+from helpers import ROOT, slow_except
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MODULES = [module.name for module in pkgutil.walk_packages(jqpso.__path__, "jqpso.") if "__main__" not in module.name]
@@ -33,7 +33,9 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", slow_except({page.name: page for page in PAGES if blocks(page, "python")}, "README.md")
+)
 def test_a_pages_examples_run_and_their_assertions_hold(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     code = "\n".join(blocks(page, "python"))
@@ -73,12 +75,14 @@ def test_a_new_variant_takes_under_forty_lines():
     assert all(len(list(filter(None, variant.splitlines()))) < 40 and "jqpso._" not in variant for variant in variants)
 
 
-def test_the_docstrings_examples():
-    results = [doctest.testmod(importlib.import_module(name)) for name in MODULES]
-    assert sum(result.attempted for result in results) > 20
+@pytest.mark.slow
+def test_the_docstrings_examples_run_as_a_reader_would_copy_them():
+    results = [doctest.testmod(importlib.import_module(name), globs={"__name__": __name__}) for name in MODULES]
+    assert sum(result.attempted for result in results) > 60
     assert not any(result.failed for result in results)
 
 
+@pytest.mark.slow
 def test_the_notebook_runs_as_it_is_and_shows_the_report(tmp_path):
     notebook = nbformat.read(ROOT / "docs" / "jqpso.ipynb", as_version=4)
     assert not any(cell.get("outputs") for cell in notebook.cells)  # which would go stale

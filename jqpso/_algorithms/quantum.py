@@ -91,7 +91,7 @@ def qpso(
         parts: Additions from `jqpso.parts`, or your own. They may change the attractor, the jump or the move.
 
     >>> import jqpso
-    >>> result = jqpso.minimize(jqpso.functions.sphere, [(-5, 5)] * 3, algorithm=qpso(alpha_end=0.6))
+    >>> result = jqpso.minimize(jqpso.functions.sphere, [(-5, 5)] * 3, algorithm=jqpso.qpso(alpha_end=0.6))
     >>> bool(result.fun < 1e-30)
     True
     """

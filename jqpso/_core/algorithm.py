@@ -250,7 +250,8 @@ class Jump(Part):
     """A part that changes the distribution of the jump.
 
     >>> import jqpso
-    >>> class CauchyJump(Jump):
+    >>> from jqpso import parts
+    >>> class CauchyJump(parts.Jump):
     ...     def jump(self, usual, block, guide, state, random):
     ...         return 0.3 * abs(random.cauchy(*usual.shape))
     >>> algorithm = jqpso.qpso(parts=[CauchyJump()])

@@ -22,7 +22,8 @@ class Box(Node):
         upper: A number, or one per variable.
         dim: The number of variables; needed when both bounds are plain numbers.
 
-    >>> Box(-5, 5, dim=3).dim, Box([0, 0], [1, 10]).dim
+    >>> import jqpso
+    >>> jqpso.Box(-5, 5, dim=3).dim, jqpso.Box([0, 0], [1, 10]).dim
     (3, 2)
     """
 

@@ -49,8 +49,8 @@ def step(algorithm: Algorithm, problem: Problem, state: State) -> State:
 
     >>> import jax, jqpso
     >>> algorithm, problem = jqpso.qpso(), jqpso.Problem(jqpso.functions.sphere, jqpso.Box(-5, 5, dim=3))
-    >>> first = init(algorithm, problem, jax.random.key(0), swarm_size=20, iterations=200)
-    >>> second = step(algorithm, problem, first)
+    >>> first = jqpso.init(algorithm, problem, jax.random.key(0), swarm_size=20, iterations=200)
+    >>> second = jqpso.step(algorithm, problem, first)
     >>> int(second.nfev), bool(second.best_fun <= first.best_fun)
     (40, True)
     """
@@ -82,7 +82,7 @@ def run(
 
     >>> import jax, jqpso
     >>> problem = jqpso.Problem(jqpso.functions.sphere, jqpso.Box(-5, 5, dim=3))
-    >>> state = run(jqpso.qpso(), problem, jax.random.key(0), swarm_size=20, iterations=200)
+    >>> state = jqpso.run(jqpso.qpso(), problem, jax.random.key(0), swarm_size=20, iterations=200)
     >>> bool(state.best_fun < 1e-10), int(state.nfev)
     (True, 4020)
     """

@@ -143,8 +143,9 @@ class Problem(Node):
         args: Data for `fun`: arrays, or pytrees of them. `vmap` can map over them.
         init_box: Where the swarm starts, if not in all of `box`.
 
+    >>> import jqpso
     >>> import jax.numpy as jnp
-    >>> problem = Problem(lambda x, centre: jnp.sum((x - centre) ** 2), Box(-5, 5, dim=3), args=(1.5,))
+    >>> problem = jqpso.Problem(lambda x, centre: jnp.sum((x - centre) ** 2), jqpso.Box(-5, 5, dim=3), args=(1.5,))
     >>> problem.box.dim
     3
     """

@@ -155,7 +155,7 @@ def _at_point(function: Function, x: Array, key: Array | None) -> Array:
 def shifted(function: Function, dim: int, seed: int = 0, fraction: float = DEFAULT_SHIFT) -> Function:
     """Move a test function's optimum `fraction` of the way to a random point of its usual box.
 
-    >>> from jqpso.functions import sphere
+    >>> from jqpso.functions import shifted, sphere
     >>> f = shifted(sphere, dim=3, seed=1)
     >>> float(f(f.optimum_x(3))), bool(f([0, 0, 0]) > 1)
     (0.0, True)

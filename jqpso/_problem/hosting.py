@@ -125,7 +125,7 @@ def host(fun: AnyFunction, workers: Workers = 1, *, vectorized: bool = False, no
         noisy: Whether to call it again at a point that it has had, where all variables are integers or choices.
 
     >>> import jqpso, math
-    >>> result = jqpso.minimize(host(lambda x: math.hypot(x[0] - 1, x[1])), [(-5, 5)] * 2, iterations=100)
+    >>> result = jqpso.minimize(jqpso.host(lambda x: math.hypot(x[0] - 1, x[1])), [(-5, 5)] * 2, iterations=100)
     >>> bool(result.fun < 1e-6)
     True
     """

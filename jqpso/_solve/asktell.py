@@ -34,7 +34,8 @@ class AskTell:
     It asks for the same points, in the same order, as `minimize` does of a `host` objective that is `noisy`. The
     arguments are those of `minimize`. It computes on the CPU, unless `device` names another platform.
 
-    >>> solver = AskTell([(-5, 5)] * 2, iterations=100)
+    >>> import jqpso
+    >>> solver = jqpso.AskTell([(-5, 5)] * 2, iterations=100)
     >>> while not solver.done:
     ...     points = solver.ask()
     ...     solver.tell((points**2).sum(axis=1))

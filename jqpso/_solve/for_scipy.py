@@ -32,8 +32,10 @@ def scipy_method(
 
     Without bounds the search spreads out from `x0`. Derivatives and `tol` are not used.
 
+    >>> import jqpso
     >>> from scipy import optimize
-    >>> optimize.minimize(lambda x: (x[0] - 30) ** 2, [0.0], method=scipy_method, options={"seed": 1}).x.round(6)
+    >>> result = optimize.minimize(lambda x: (x[0] - 30) ** 2, [0.0], method=jqpso.scipy_method, options={"seed": 1})
+    >>> result.x.round(6)
     array([30.])
     """
     from scipy.optimize import OptimizeResult

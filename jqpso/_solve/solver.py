@@ -134,8 +134,9 @@ def minimize(
     Returns:
         A `Result`, with the best point `x` and its value `fun`.
 
+    >>> import jqpso
     >>> import jax.numpy as jnp
-    >>> result = minimize(lambda x: jnp.sum((x - 1) ** 2), [(-5, 5)] * 3)
+    >>> result = jqpso.minimize(lambda x: jnp.sum((x - 1) ** 2), [(-5, 5)] * 3)
     >>> result.x.round(6), result.success
     (array([1., 1., 1.]), True)
     """

@@ -49,8 +49,9 @@ def sweep(
         device: `"cpu"`, `"gpu"` or `"tpu"`; by default JAX's choice. All local devices of the kind are used.
         client: A `dask.distributed.Client`, whose workers do the runs.
 
+    >>> import jqpso
     >>> grid = {"algorithm": ["qpso", "pso"], "function": "sphere", "dim": 2, "iterations": 50}
-    >>> sweep({"runs": 5, "grid": [grid]}).height
+    >>> jqpso.sweep({"runs": 5, "grid": [grid]}).height
     10
     """
     from jqpso._sweep.execute import Sweep  # imports JAX, which `load` can do without
@@ -77,11 +78,12 @@ def sweep(
 def load(out: str | os.PathLike[str]) -> pl.DataFrame:
     """Return the runs stored in a sweep's folder, as `sweep` does. The sweep need not be complete.
 
+    >>> import jqpso
     >>> import tempfile
     >>> grid = {"algorithm": ["qpso", "pso"], "function": "sphere", "dim": 2, "iterations": 50}
     >>> with tempfile.TemporaryDirectory() as folder:
-    ...     runs = sweep({"runs": 5, "grid": [grid]}, folder)
-    ...     load(folder).equals(runs)
+    ...     runs = jqpso.sweep({"runs": 5, "grid": [grid]}, folder)
+    ...     jqpso.load(folder).equals(runs)
     True
     """
     return Results(out).table()
@@ -93,11 +95,12 @@ def report(out: str | os.PathLike[str]) -> "Report":
     `tables` holds polars data frames and `figures` Matplotlib figures, both by name. For a tuning, they are those of
     the winner against the defaults.
 
+    >>> import jqpso
     >>> import tempfile
     >>> grid = {"algorithm": ["qpso", "pso"], "function": "sphere", "dim": 2, "iterations": 50}
     >>> with tempfile.TemporaryDirectory() as folder:
-    ...     runs = sweep({"runs": 5, "grid": [grid]}, folder)
-    ...     found = report(folder)
+    ...     runs = jqpso.sweep({"runs": 5, "grid": [grid]}, folder)
+    ...     found = jqpso.report(folder)
     >>> found.tables["summary"].height, found.figures["convergence"].axes[0].get_xlabel()
     (2, 'evaluations')
     """

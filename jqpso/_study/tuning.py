@@ -48,8 +48,9 @@ def tune(
         budget: The most runs, those of the confirmation included.
         overwrite, dtype, device, client: As for `sweep`.
 
+    >>> import jqpso
     >>> grid = {"algorithm": "qpso", "function": "sphere", "dim": 2, "iterations": 50}
-    >>> tuned = tune({"grid": [grid | {"alpha_end": {"low": 0.1, "high": 3}}]}, budget=200)
+    >>> tuned = jqpso.tune({"grid": [grid | {"alpha_end": {"low": 0.1, "high": 3}}]}, budget=200)
     >>> tuned.best["alpha_end"] < 1, tuned.runs <= 200
     (True, True)
     """

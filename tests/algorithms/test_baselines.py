@@ -40,6 +40,7 @@ def test_each_trial_of_de_is_a_member_crossed_with_a_mutant_of_others(x64, strat
     assert np.mean(taken) == pytest.approx(0.25 + 0.75 * 0.5, abs=0.07)
 
 
+@pytest.mark.slow
 def test_lshade_follows_its_equations(x64):
     """Each trial is current-to-pbest/1 with its own F; the memory takes Lehmer means; the worst members drop out."""
     archive, learnt = [], []
@@ -68,6 +69,7 @@ def test_lshade_follows_its_equations(x64):
     assert size <= 5
 
 
+@pytest.mark.slow
 def test_cma_es_takes_the_steps_of_hansens_tutorial(x64):
     n, size = 4, 8
     raw = np.log((size + 1) / 2) - np.log(np.arange(1, size + 1))

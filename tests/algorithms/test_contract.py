@@ -8,14 +8,14 @@ import pytest
 import jqpso
 from jqpso import parts
 
-from helpers import ALGORITHMS, BASELINES, bowl, quickly
+from helpers import ALGORITHMS, BASELINES, bowl, quickly, slow_except
 
 MIXTURE = [parts.RandomWeights(), parts.ChaoticOffsets(), parts.QuadraticInterpolation()]
 EVERY = {name: getattr(jqpso, name)() for name in ALGORITHMS + BASELINES} | {
     "mixture": jqpso.qpso(parts=MIXTURE, order=5),
     "restarting_pso": jqpso.pso(restart=parts.Restart(patience=2, tolerance=0.5)),
 }
-every_algorithm = pytest.mark.parametrize("algorithm", EVERY.values(), ids=EVERY)
+every_algorithm = pytest.mark.parametrize("algorithm", slow_except(EVERY, "qpso"))
 
 
 @every_algorithm
@@ -39,6 +39,7 @@ def test_it_lowers_for_accelerators_with_no_round_trip_and_full_precision(algori
     assert all("HIGHEST" in line for line in products)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [name for name in ALGORITHMS + BASELINES if "mutation" not in name or "adaptive" in name]
 )

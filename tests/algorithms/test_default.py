@@ -27,6 +27,7 @@ def test_the_quadratic_program_has_slsqps_solution(seed):
     np.testing.assert_allclose(u, optimize.minimize(lambda u: g @ u + u @ B @ u / 2, 0 * g, **options).x, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_many_active_constraints_are_met_as_exactly_as_by_slsqp():
     random, groups = np.random.default_rng(3), np.eye(4)[:, np.arange(16) % 4]
     costs, root = random.uniform(0, 1, 16), random.normal(size=(16, 16)) / 8
@@ -37,6 +38,7 @@ def test_many_active_constraints_are_met_as_exactly_as_by_slsqp():
     assert jqpso.minimize(max_evaluations=2000, **problem).fun == pytest.approx(theirs.fun, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_above_100_variables_a_smooth_function_is_solved_and_the_run_stops_by_itself():
     centre, weights = np.linspace(-3, 4, 130), np.logspace(0, 4, 130)
     fun = jqpso.host(lambda x: (x - centre) ** 2 @ weights + (x - centre).sum(1) ** 2, vectorized=True)
@@ -44,6 +46,7 @@ def test_above_100_variables_a_smooth_function_is_solved_and_the_run_stops_by_it
     assert jqpso.minimize(fun, [(-5, 5)] * 130).converged
 
 
+@pytest.mark.slow
 def test_restarts_agree_on_a_kink():
     result = jqpso.minimize(lambda x: jnp.abs(x - np.array([0.3, -17, 40])).sum(), [(-100, 100)] * 3)
     assert result.fun < 1e-8
@@ -51,6 +54,7 @@ def test_restarts_agree_on_a_kink():
     assert "converged: True" in repr(result)
 
 
+@pytest.mark.slow
 def test_converged_tells_a_solved_problem_from_a_spent_budget():
     def result(**options):
         return jqpso.minimize(jqpso.host(lambda x: np.sum((x - 1) ** 2) + 3), [(-5, 5)] * 3, **options)
@@ -61,6 +65,7 @@ def test_converged_tells_a_solved_problem_from_a_spent_budget():
     assert not result(algorithm="qpso", iterations=50).converged
 
 
+@pytest.mark.slow
 def test_a_sum_of_exponentials_is_fitted_from_a_wide_box():
     times, truth = np.linspace(0, 8, 30), np.array([0.3, 2.0, 1.1, 0.25, 1.6])
 

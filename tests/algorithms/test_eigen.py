@@ -18,12 +18,14 @@ def ellipsoid(x):
     return jnp.sum(1e6 ** np.linspace(0, 1, 8) * (ROTATION @ (x - 1)) ** 2)
 
 
+@pytest.mark.slow
 def test_it_solves_a_rotated_ellipsoid_that_qpso_cannot():
     options = {"max_evaluations": 40_000, "polish": False, "runs": 4}
     assert jqpso.minimize(ellipsoid, [(-5, 5)] * 8, algorithm="eigen_qpso", **options).fun.max() < 1e-8
     assert jqpso.minimize(ellipsoid, [(-5, 5)] * 8, algorithm="qpso", **options).fun.min() > 1e-3
 
 
+@pytest.mark.slow
 def test_the_units_of_a_variable_do_not_matter(x64):
     def best(scale):
         problem = jqpso.Problem(lambda x, s: bowl(x / s), jqpso.Box(-2 * scale, 3 * scale), args=(scale,))
@@ -33,6 +35,7 @@ def test_the_units_of_a_variable_do_not_matter(x64):
     np.testing.assert_allclose(plain, scaled, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_in_a_thousand_dimensions_it_keeps_no_matrix():
     problem = jqpso.Problem(jqpso.functions.sphere, jqpso.Box(-5, 5, dim=1000))
     first = jqpso.init(jqpso.eigen_qpso(), problem, jax.random.key(0))
@@ -41,6 +44,7 @@ def test_in_a_thousand_dimensions_it_keeps_no_matrix():
     assert last.best_fun < first.best_fun / 2
 
 
+@pytest.mark.slow
 @given(st.integers(0, 2**32))
 def test_recombination_keeps_the_same_points_as_the_default_rule(seed):
     problem, rng = jqpso.Problem(bowl, jqpso.Box(-1, 1, dim=2)), np.random.default_rng(seed)
@@ -51,6 +55,7 @@ def test_recombination_keeps_the_same_points_as_the_default_rule(seed):
     np.testing.assert_array_equal(after.personal_best[after.personal_best_fun.argsort()], pool[funs.argsort()[:6]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [jqpso.qpso, jqpso.pso])
 def test_each_swarm_of_a_batch_restarts_by_itself_and_grows(x64, build):
     def run(scale):
@@ -62,6 +67,7 @@ def test_each_swarm_of_a_batch_restarts_by_itself_and_grows(x64, build):
     assert states.nfev.tolist() == [5 * 10, 5 + 5 + 10 + 20 * 7]
 
 
+@pytest.mark.slow
 def test_restarts_escape_local_minima():
     options = {"swarm_size": 5, "max_evaluations": 30_000, "runs": 32}
     once, again = (

@@ -34,6 +34,7 @@ def median(name, budget, **parts):
     return np.median(jqpso.minimize(landscape, [(-5, 5)] * 6, (list(LANDSCAPES).index(name),), **options).fun)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "budget", "with_it", "without"),
     [
@@ -46,10 +47,12 @@ def test_each_search_solves_what_the_others_do_not(name, budget, with_it, withou
     assert median(name, budget, **with_it) < 1e-8 < 1e-4 < median(name, budget, **without)
 
 
+@pytest.mark.slow
 def test_the_swarm_alone_solves_a_rugged_function_with_coupled_variables():
     assert median("rugged", 40_000) < 1e-8 < 1e-2 < median("rugged", 40_000, descents=True, swarm=False)
 
 
+@pytest.mark.slow
 def test_a_bowl_takes_a_hundred_evaluations():
     result = jqpso.minimize(jqpso.host(lambda x: np.sum((x - 1) ** 2) + 1), [(-5, 5)] * 4, max_evaluations=100)
     assert result.fun == pytest.approx(1, abs=1e-9)

@@ -46,6 +46,7 @@ def test_a_tile_gets_what_each_swarm_gets_alone(x64, code):
         jax.tree.map(lambda a, b, i=lane: np.testing.assert_allclose(a[..., i], b, 1e-12), together, expected)
 
 
+@pytest.mark.slow
 def test_each_swarm_gets_its_own_draws_also_inside_a_branch(x64):
     def code(a, random):
         return random.normal(2), lax.cond(a > 0, lambda: random.uniform(), lambda: a), random.others(1)
@@ -177,6 +178,7 @@ class Tries(Counts, parts.Trial):
 REMEMBERS = jqpso.qpso(parts=[Attracts(), Rests(), Marks(), Tries()])
 
 
+@pytest.mark.slow
 def test_every_kind_of_part_has_the_particles_numbers_and_its_memory_across_a_checkpoint(tmp_path):
     def solver():
         return jqpso.AskTell([(-9, 9)] * 2, algorithm=REMEMBERS, swarm_size=3, iterations=3)
@@ -192,6 +194,7 @@ def test_every_kind_of_part_has_the_particles_numbers_and_its_memory_across_a_ch
     np.testing.assert_allclose(asked[3:], np.concatenate(expected), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_any_pytree_is_a_memory_in_a_batch_and_in_a_loaded_state(tmp_path):
     options = {"algorithm": REMEMBERS, "swarm_size": 3, "iterations": 4, "runs": 8, "checkpoint": tmp_path / "runs"}
     jqpso.minimize(bowl, [(-9, 9)] * 2, callback=lambda so_far: so_far.nit == 2, **options)

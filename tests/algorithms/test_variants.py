@@ -63,6 +63,7 @@ def test_a_variant_equals_a_plain_loop(x64, reference, order):
     np.testing.assert_allclose(state.position, swarm.x, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("names", "options"),
     [
@@ -81,6 +82,7 @@ class Unchanged(parts.Attractor):
         return usual
 
 
+@pytest.mark.slow
 def test_an_attractor_sees_the_problems_own_axes(x64):
     problem, key = jqpso.Problem(bowl, jqpso.Box(-2, 3, dim=3)), jax.random.key(0)
     usual, changed = (
@@ -142,6 +144,7 @@ def test_others_are_different_from_each_other_and_from_the_particle(size, first)
     assert all(len({first + i, *chosen[:, i, run]}) == 4 for i in range(2) for run in range(50))
 
 
+@pytest.mark.slow
 def test_every_choice_of_others_is_as_likely():
     counts = collections.Counter(zip(*np.array(draws(6000, 5, first=2).others(2))[:, 0], strict=True))
     assert len(counts) == 4 * 3

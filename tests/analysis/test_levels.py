@@ -13,6 +13,7 @@ from helpers import ROOT, spec
 LEVELS = runpy.run_path(ROOT / "scripts" / "levels.py")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("question", ["instances", "functions", "tuning"])
 def test_equal_methods_are_seldom_called_different(question):
     alarms = LEVELS[question](seeds=range(10 if question == "tuning" else 2))
@@ -26,6 +27,7 @@ def test_a_real_lead_over_problems_that_share_streams_is_still_found(tmp_path, w
     assert (standing.methods[0], standing.level_with(0), len(standing.by_stream)) == ("qpso", 0, 8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("grid", [{"function": "bbob_f1"}, {"shift": True}], ids=["suite", "shifted"])
 def test_instances_start_apart_and_methods_on_one_start_alike(grid):
     table = jqpso.sweep(spec(runs=2, algorithm=["qpso", "pso"], instance=[1, 2], swarm_size=1, iterations=0, **grid))

@@ -102,6 +102,7 @@ def test_help_does_not_import_jax():
     assert "numpy" not in done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the cache folder follows XDG on Linux only")
 def test_compilations_are_cached_unless_told_not_to(here):
     environment = {"XDG_CACHE_HOME": str(here / "cache"), "JAX_COMPILATION_CACHE_DIR": ""}

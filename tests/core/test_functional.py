@@ -22,6 +22,7 @@ def test_run_is_init_and_then_steps():
     assert state.nfev == 8 * 16
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("x64_on", "given", "expected"),
     [(False, float, "float32"), (True, float, "float64"), (True, np.float32, "float32")],

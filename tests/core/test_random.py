@@ -40,6 +40,7 @@ def test_a_run_has_the_same_key_from_a_seed_and_from_a_jax_key(seed, run):
         np.testing.assert_array_equal(key_of(jax.random.key(seed), run), run_keys(seed, [run])[:, 0])
 
 
+@pytest.mark.slow
 def test_phi_and_the_jump_have_their_distributions(x64):
     draws = dice().coordinates(N)
     jump = np.where(draws.negative, -1, 1) * log_inverse(draws.u)
@@ -77,6 +78,7 @@ def test_running_sums_by_rank_break_ties_by_index(x64, n):
     np.testing.assert_allclose(sums, np.take_along_axis(amounts, order, 0).cumsum(0))
 
 
+@pytest.mark.slow
 def test_ranked_weights_are_distributed_as_sorted_uniforms(x64):
     gaps = np.asarray(log_inverse(dice().coordinates(4, 5000).u), float)
     ours = np.asarray(sum_up_to(jnp.zeros((4, 5000)), jnp.array(gaps)))

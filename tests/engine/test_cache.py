@@ -35,6 +35,7 @@ def solve(monkeypatch):
     return solve
 
 
+@pytest.mark.slow
 def test_two_processes_share_a_private_cache_and_a_third_compiles_no_kernel(folder):
     code = """
 import jax, jax.numpy as jnp, jqpso
@@ -118,6 +119,7 @@ print(jqpso.minimize(jqpso.host(lambda x: x @ x), [(-2, 3)], algorithm="qpso", i
 """
 
 
+@pytest.mark.slow
 def test_the_host_loop_is_found_without_a_trace_unless_jqpsos_code_differs(tmp_path):
     def run(change=""):
         return python("import sys" + HOSTED.format(change=change), env={"JQPSO_CACHE": str(tmp_path)}).split()
@@ -127,6 +129,7 @@ def test_the_host_loop_is_found_without_a_trace_unless_jqpsos_code_differs(tmp_p
     assert [patched[1], clean[1], again[1]] == ["True", "True", "False"]
 
 
+@pytest.mark.slow
 def test_it_works_beside_the_cache_of_jax(tmp_path):
     code = "import jqpso; print(jqpso.minimize(jqpso.functions.sphere, [(-2, 3)], algorithm='qpso', iterations=9).fun)"
     jaxs = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}

@@ -20,6 +20,7 @@ def log_determinant(x):
     return jnp.linalg.slogdet(jnp.eye(len(x)) + jnp.outer(x, x))[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "algorithm", "takes_turns"),
     [(log_determinant, "qpso", True), (bowl, "li_qpso", False), (bowl, "eigen_qpso", False)],
@@ -34,6 +35,7 @@ def test_tiles_never_all_wait_in_batched_lapack_calls(monkeypatch, fun, algorith
     assert {made.result().has_batched_lapack for _, made in compiler._by_program.entries.values()} == {takes_turns}
 
 
+@pytest.mark.slow
 def test_algorithms_that_start_alike_share_that_kernel(monkeypatch):
     forget_kernels(monkeypatch)
     for algorithm in ("qpso", "pso", "rrqpso"):

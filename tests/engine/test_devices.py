@@ -27,6 +27,7 @@ print(len(used), sum("advance" in name for name in compiled), result.fun.tobytes
 """
 
 
+@pytest.mark.slow
 def test_devices_of_one_kind_share_a_compilation_in_memory_and_on_disk(tmp_path):
     def run(count):
         flags = {"XLA_FLAGS": f"--xla_force_host_platform_device_count={count}", "JAX_PLATFORMS": "cpu"}

@@ -42,6 +42,7 @@ def solve_with(name, monkeypatch, **options):
     return jqpso.minimize(**usual | options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("algorithm", "options"), CASES.values(), ids=CASES)
 def test_an_accelerators_schedule_takes_the_steps_of_a_cpus(monkeypatch, algorithm, options):
     plain, wide = (solve_with(s, monkeypatch, algorithm=algorithm, **{"runs": 9} | options) for s in ("plain", "wide"))

@@ -28,6 +28,7 @@ def on_disk(folder):
     return sum(len(pl.read_parquet(part)) for part in folder.rglob("*.parquet"))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The objective released_second.simulated may have changed")  # another Python
 def test_a_users_algorithm_and_objectives_keep_their_cells_as_the_sweep_grows(copy):
     stored = jqpso.load(folder := copy("sweep_own_second"))
@@ -51,6 +52,7 @@ def test_an_objective_that_has_changed_since_is_refused(copy, monkeypatch):
         jqpso.sweep(released.own(), copy("sweep_own_second"))
 
 
+@pytest.mark.slow
 def test_instances_that_share_streams_are_tested_by_stream_and_stay_paired(copy):
     stored = jqpso.load(folder := copy("sweep_suite_second"))
     table = jqpso.sweep(released.suite(runs=3, methods=("qpso", "random_search", "pso")), folder)
@@ -63,6 +65,7 @@ def test_instances_that_share_streams_are_tested_by_stream_and_stay_paired(copy)
     assert "share their random streams" in (folder / "report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_a_tuning_gives_its_winner_again_without_a_run(copy):
     runs = on_disk(folder := copy("tuning_second"))
     tuned = jqpso.tune(released.TUNING, folder, budget=100)
@@ -70,6 +73,7 @@ def test_a_tuning_gives_its_winner_again_without_a_run(copy):
     assert "counts 4 streams" in tuned.verdict
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", released.CALLS)
 def test_checkpoints_carry_on(copy, name):
     seen, call = [], released.CALLS[name]
@@ -81,6 +85,7 @@ def test_checkpoints_carry_on(copy, name):
     assert jqpso.minimize(**call, checkpoint=path).nfev == result.nfev  # now from the file that this version saved
 
 
+@pytest.mark.slow
 def test_ask_tell_carries_on(copy):
     (solver := jqpso.AskTell([(-2, 2)] * 2)).restore(copy("asktell_second.npz"))
     assert (solver.result().nfev, solver.result().fun) == (55, pytest.approx(0))

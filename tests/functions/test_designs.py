@@ -45,6 +45,7 @@ def polished(design, x, fixed=()):
     return result.fun * size if (room(result.x) / sizes).min() > -1e-9 else np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", range(1, 25))
 def test_cec2006_equals_pymoos_and_slsqp_confirms_its_best_value(x64, number):
     design, theirs = CEC2006[f"cec2006_g{number:02}"], get_problem(f"g{number}")

@@ -67,6 +67,7 @@ def test_the_range_reduction_of_the_sine_loses_nothing(x):
         assert float(jax.jit(sine)(x)) == pytest.approx(np.sin(x), rel=4.5e-16, abs=0)
 
 
+@pytest.mark.slow
 @every_function
 def test_the_optimum_is_the_lowest_point_however_the_function_is_moved(x64, name):
     centred = getattr(functions, name)

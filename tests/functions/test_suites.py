@@ -46,6 +46,7 @@ def agrees_with_ioh(number, dim, instance, among_all=False):
     assert function.optimum_fun(dim) == theirs.optimum.y
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", [2, 10, 70])
 def test_bbob_has_iohs_values(dim):
     for number in range(1, 25):
@@ -57,6 +58,7 @@ def test_any_instance_is_iohs(number, instance):
     agrees_with_ioh(number, 2, instance, among_all=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ours", "theirs", "dim", "numbers"),
     [

@@ -67,6 +67,7 @@ def clean(tmp_path_factory):
     return dict(zip(USES, json.loads(python(code, env={"JQPSO_CACHE": "off"})), strict=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("use", USES, ids=" ".join)
 @settings(max_examples=4)
 @given(st.sampled_from(list(USUAL)), st.booleans())
@@ -124,6 +125,7 @@ def test_a_kernel_does_not_follow_an_array_that_has_changed_since():
     assert solve(part_of(np.full(3000, 0.75))) == before
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_an_array_that_changes_in_place_is_seen_in_float32_too():
     data = np.ones(300)
@@ -149,6 +151,7 @@ PATCHES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("patch", PATCHES.values(), ids=PATCHES)
 def test_a_monkeypatch_acts_at_once_and_leaves_nothing_behind(monkeypatch, tmp_path, patch):
     usual = solve()
@@ -195,6 +198,7 @@ def test_a_builder_that_sets_a_global_is_refused():
         jqpso.sweep(spec(algorithm=build, factor=[0.5, 1.0]))
 
 
+@pytest.mark.slow
 def test_the_programs_of_earlier_calls_are_let_go(monkeypatch):
     def programs():
         gc.collect()

@@ -15,6 +15,7 @@ def radius(x):
     return jnp.sum(x**2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "constraint",
     [
@@ -34,6 +35,7 @@ def test_a_ball_in_every_form(constraint):
     assert result.fun == pytest.approx(bowl(np.full(3, 0.5 / np.sqrt(3))), rel=1e-2)
 
 
+@pytest.mark.slow
 def test_the_default_matches_slsqp_on_a_simplex_with_active_bounds():
     def fun(x):
         return ((x - np.array([0.9, 0.5, -0.4, 0.3])) ** 2).sum()
@@ -107,6 +109,7 @@ def ordered(constraints):
     return jqpso.minimize(lambda x: (x[0] - 3) ** 2 + (x[1] - 1) ** 2, [(0, 5)] * 2, constraints=constraints, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "constraint",
     [
@@ -129,6 +132,7 @@ def test_a_bare_constraint_that_is_true_is_violated_and_says_so(wrap):
     assert len(said) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("size", [1e5, 1e13])
 def test_an_equality_whose_terms_cancel_is_no_wrong_trace(size):

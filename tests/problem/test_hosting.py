@@ -13,6 +13,7 @@ BOUNDS = [(-2, 3)] * 3
 OPTIONS = {"algorithm": jqpso.qpso(order="synchronous"), "swarm_size": 8, "iterations": 10}
 
 
+@pytest.mark.slow
 def test_every_way_to_evaluate_gives_the_same_run():
     with ThreadPoolExecutor(2) as threads, ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as processes:
         ways = [jqpso.host(optimize.rosen, workers) for workers in (1, 3, -1, threads, processes)]

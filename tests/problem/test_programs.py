@@ -90,6 +90,7 @@ PURE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fun", PURE.values(), ids=PURE)
 def test_a_pure_function_is_compiled_without_a_word(fun):
     calls = itertools.count()

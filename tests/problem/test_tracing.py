@@ -155,6 +155,7 @@ def test_inside_jit_a_hidden_failure_is_an_error():
         jax.jit(lambda seed: jqpso.minimize(suppresses, LINE, seed=seed).x)(0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("constraint", "says"),
     [

@@ -59,6 +59,7 @@ def expected_times(folder):
     return times
 
 
+@pytest.mark.slow
 def test_our_expected_running_times_follow_from_the_runs(folder):
     table, times = pl.read_csv(folder / "ert.csv"), expected_times(folder)
     assert {0, 6} < set(table["successes"])
@@ -66,6 +67,7 @@ def test_our_expected_running_times_follow_from_the_runs(folder):
         np.testing.assert_allclose(rows["ert"], times[method, int(function[6:])])
 
 
+@pytest.mark.slow
 def test_cocopp_and_iohinspector_read_every_run_and_find_our_times(folder, tmp_path):
     home = {"HOME": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path)}
     found, times = json.loads(python(READERS, cwd=folder, env=home).splitlines()[-1]), expected_times(folder)

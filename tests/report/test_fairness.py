@@ -14,6 +14,7 @@ def without_charts(monkeypatch):
         monkeypatch.setattr(f"jqpso._report.charts.{name}", lambda *_: [])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", [None, 100])
 def test_unequal_budgets_are_said_beside_every_figure(tmp_path, capsys, budget):
     jqpso.sweep(spec(algorithm=["qpso", "cx_qpso"], max_evaluations=budget), tmp_path)
@@ -25,6 +26,7 @@ def test_unequal_budgets_are_said_beside_every_figure(tmp_path, capsys, budget):
     assert {"Unequal budgets" in text for text in texts} == {budget is None}
 
 
+@pytest.mark.slow
 def test_under_a_budget_the_swarm_size_is_the_methods_and_a_control_gets_its_record(tmp_path):
     methods = [{"swarm_size": 8, "label": "Ours"}, {"swarm_size": [100, 200]}]
     grid = spec(12, swarm_size=None, iterations=None, max_evaluations=400, method=methods, order="synchronous")

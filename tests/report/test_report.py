@@ -81,6 +81,7 @@ def test_exact_zeros_get_a_line_below_the_smallest_value():
     assert (ax.get_yticks()[0], ax.get_yticklabels()[0].get_text()) == (zero, "0")
 
 
+@pytest.mark.slow
 def test_a_study_is_set_beside_its_paper(tmp_path):
     grid = {"algorithm": ["pso", "qpso"], "swarm_size": 20, "dim": 10, "iterations": 1000, "boundary": "redraw"}
     problems = [

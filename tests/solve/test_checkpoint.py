@@ -15,6 +15,7 @@ PROBLEM = jqpso.Problem(jqpso.functions.rastrigin, jqpso.Box(-2, 3, dim=3))
 FIXTURES = ROOT / "tests" / "fixtures"
 
 
+@pytest.mark.slow
 def test_a_state_resumes_in_a_new_process_with_the_same_bits(x64, tmp_path):
     state = jqpso.init(jqpso.eigen_qpso(), PROBLEM, jax.random.key(0))
     for i in range(10):
@@ -47,6 +48,7 @@ def ask_tell(seed=0):
     return jqpso.AskTell(BOUNDS, algorithm="cx_qpso", swarm_size=4, iterations=4, seed=seed)
 
 
+@pytest.mark.slow
 def test_ask_tell_resumes_from_any_moment(tmp_path):
     solver = ask_tell()
     expected = finish(solver, lambda i: solver.save(tmp_path / str(i)))
@@ -151,6 +153,7 @@ def test_a_checkpoint_replaces_no_file_of_the_users(tmp_path):
     assert path.read_bytes() == before
 
 
+@pytest.mark.slow
 def test_the_first_releases_default_carries_on_where_no_algorithm_is_named(tmp_path):
     """That release saved both files with these arguments, after three iterations and five tells."""
     call = {"bounds": [(-2, 2)] * 2, "max_evaluations": 900}
@@ -179,6 +182,7 @@ def scheduled(alpha):
     return {"algorithm": jqpso.qpso(alpha=lambda t: alpha + 0.0 * t)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("first", "second", "named"),
     [

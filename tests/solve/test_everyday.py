@@ -27,6 +27,7 @@ def test_an_easy_problem_ends_early_but_a_given_budget_is_spent():
     assert jqpso.minimize(bowl, SQUARE, iterations=40).nit == 40
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scale", "offset"), [(1, 0), (1e-15, 0), (1, 1e9)])
 def test_a_plateau_or_a_local_pit_is_no_agreement(scale, offset):
     def landscape(x, scale, offset, has_pits):
@@ -38,6 +39,7 @@ def test_a_plateau_or_a_local_pit_is_no_agreement(scale, offset):
         assert np.abs(result.x - 3).max() < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "truth", "bounds"),
     [(0, (3, 4), [(0, 10), (-1e3, 1e3)]), (1, (2e6, 0.7), [(0, 1e12)] * 2), (2, (3, 4e-9), [(0, 10), (0, 1)])],
@@ -57,6 +59,7 @@ def test_a_fit_does_not_stop_where_a_parameter_has_no_effect(kind, truth, bounds
     assert np.median(result.fun) < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("integrality", [None, [True, False]])
 def test_a_plateau_is_seen_wherever_its_bounds_lie(integrality):
     for bounds in [(0, 1), (0.5, 1.5), (-0.5, 0.5), (2.5, 2.6)]:
@@ -64,6 +67,7 @@ def test_a_plateau_is_seen_wherever_its_bounds_lie(integrality):
         assert result.nfev == 20_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "integrality"),
     [
@@ -77,6 +81,7 @@ def test_neither_an_integers_step_nor_twin_minima_pass_for_a_plateau(fun, integr
     assert result.nfev < 5000
 
 
+@pytest.mark.slow
 def test_under_constraints_it_stops_by_itself_too():
     def solve(most):
         return jqpso.minimize(lambda x: jnp.sum((x - 1) ** 2), SQUARE, constraints=lambda x: x.sum() - most)
@@ -119,6 +124,7 @@ def test_ctrl_c_keeps_the_best_of_a_compiled_search():
     np.testing.assert_array_equal(stop.value.result.fun, seen[-1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bounds", [SQUARE, optimize.Bounds(-5, 5), [(0.5, None)] * 2, None])
 def test_as_a_method_of_scipy(bounds):
     seen, options = [], {"seed": 1, "max_evaluations": 400}
@@ -130,6 +136,7 @@ def test_as_a_method_of_scipy(bounds):
     assert (result.nfev, len(seen), seen[-1].tolist()) == (400, result.nit, result.x.tolist())
 
 
+@pytest.mark.slow
 def test_a_result_is_a_mapping():
     result = jqpso.minimize(bowl, SQUARE, max_evaluations=100)
     assert result["fun"] == dict(result)["fun"] == result.fun

@@ -37,6 +37,7 @@ class Logged:
         return value
 
 
+@pytest.mark.slow
 def test_the_default_fills_each_batch_and_minimize_asks_for_the_same_points():
     solver, asked = jqpso.AskTell(BOX, max_evaluations=100 * WIDE, batch_size=WIDE), []
     while not solver.done:
@@ -49,6 +50,7 @@ def test_the_default_fills_each_batch_and_minimize_asks_for_the_same_points():
     assert result.fun == solver.result().fun < 1e-6
 
 
+@pytest.mark.slow
 def test_ask_tell_has_a_result_and_a_checkpoint_after_any_batch(tmp_path):
     def new():
         return jqpso.AskTell(BOX, max_evaluations=12 * WIDE, batch_size=WIDE)
@@ -73,6 +75,7 @@ def test_a_batch_size_is_a_count(size):
         jqpso.minimize(jqpso.host(rosen), BOX, batch_size=size)
 
 
+@pytest.mark.slow
 def test_an_edit_of_the_objective_compiles_nothing_but_that(compilations):
     jqpso.minimize(lambda x: jnp.sum(x**2), BOX, max_evaluations=300)
     compilations.clear()
@@ -80,6 +83,7 @@ def test_an_edit_of_the_objective_compiles_nothing_but_that(compilations):
     assert len(compilations) == 1  # which serves the search and the checks alike
 
 
+@pytest.mark.slow
 def test_stopping_rules_and_ways_to_evaluate_share_the_compiled_searches(compilations):
     jqpso.minimize(lambda x: jnp.sum(x**2), BOX, max_evaluations=300)
     compilations.clear()
@@ -93,6 +97,7 @@ def test_stopping_rules_and_ways_to_evaluate_share_the_compiled_searches(compila
     assert len(compilations) <= 3  # the kernels that start and end an iteration, and the end of the first evaluation
 
 
+@pytest.mark.slow
 def test_an_objective_with_a_loop_is_evaluated_point_by_point():
     def root(x):
         square = 5 + x @ x - 2 * x[0]
@@ -119,6 +124,7 @@ def test_a_fit_through_an_adaptive_ode_solver_has_the_solvers_own_values():
     np.testing.assert_allclose(result.x, truth, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("margin", "lower", "least"),
     [(lambda x: x @ x - 1, 0, (3**0.5 - 1) ** 2), (lambda x: x.sum() - 1.5, -np.inf, 0.75)],
@@ -140,6 +146,7 @@ def test_a_host_constraint_that_is_never_met_gives_its_least_violation():
     assert (result.success, result.maxcv, len(limit.values)) == (False, min(limit.values), 200)
 
 
+@pytest.mark.slow
 def test_a_host_constraint_uses_its_workers_beside_a_free_one():
     together, rows = threading.Barrier(2, timeout=20), []
 
@@ -159,6 +166,7 @@ def pits(x):
     return float(np.sin(x @ np.array([12.9, 78.2, 37.7])) * 4375.8 % 1)
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(st.lists(st.integers(0, 7), min_size=3, max_size=3), st.integers(0, 99))
 def test_no_whole_point_is_called_twice_and_a_run_ends_when_it_has_seen_all(highs, seed):

@@ -23,6 +23,7 @@ SPEC = '[[grid]]\nalgorithm = "qpso"\nfunction = "endless:f"\nlower = 0\nupper =
 MINIMIZE = "import endless, jqpso; jqpso.minimize(endless.f, [(0, 1)], algorithm='qpso', runs=64)"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "answer"),
     [([sys.executable, "-c", MINIMIZE], "KeyboardInterrupt"), ([*COMMAND, "run", "spec.toml"], "Interrupted.")],
@@ -56,6 +57,7 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="Only Linux forks by default.")
 @pytest.mark.parametrize(
     ("before", "answer"), [("import jqpso", "[80]"), ("import jqpso; jnp.ones(3)", "spawn"), ("jnp.ones(3)", "spawn")]

@@ -27,6 +27,7 @@ def test_the_default_finds_the_minimum_and_leaves_jax_as_it_was():
     assert jnp.zeros(1).dtype == np.float32
 
 
+@pytest.mark.slow
 def test_float32():
     result = jqpso.minimize(bowl, BOUNDS, dtype="float32")
     assert result.x.dtype == np.float32

@@ -19,6 +19,7 @@ def about(centre):
     return jqpso.host(np.errstate(over="ignore")(lambda x: float(np.sum((x - centre) ** 2)) + 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "pair", [(0, 1e12), (-1e12, 1e12), (-1e20, 5), (1e-9, 1e30), (0, 1.7e308), (-1.7e308, 1.7e308)]
 )
@@ -37,6 +38,7 @@ ORDINARY = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ORDINARY)
 @pytest.mark.parametrize(
     ("pair", "unit"), [((0, 1e12), 1), ((-1e12, 1e12), 1), ((-1e100, 1e100), 1), ((0, 5e11), 1e11)]
@@ -49,12 +51,14 @@ def test_within_huge_bounds_the_answer_may_be_of_any_size(name, pair, unit):
     assert result.fun < 1e-8
 
 
+@pytest.mark.slow
 def test_huge_bounds_with_a_constraint_or_a_small_budget():
     fit, bounds = ORDINARY["a curve fit"], [(0, 1e12)] * 3
     assert jqpso.minimize(fit, bounds, constraints=lambda x: x[1] - x[0]).fun < 1e-8
     assert jqpso.minimize(jqpso.host(fit), bounds, max_evaluations=1000).fun < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("bounds", "start", "centre"),
     [
@@ -75,6 +79,7 @@ def test_a_search_that_runs_off_to_infinity_has_no_success():
     assert "unbounded" in result.message
 
 
+@pytest.mark.slow
 def test_twelve_decades():
     t = np.logspace(-4, 4, 40)
 
@@ -97,6 +102,7 @@ def test_a_starting_point_is_evaluated_as_it_was_given(rate, offset, wood):
     assert list(jqpso.AskTell([Log(1e-9, 1e9), (None, None), Choice(COST)], x0=x0, **QPSO).ask()[0]) == x0
 
 
+@pytest.mark.slow
 def test_all_kinds_mix_by_name():
     def loss(p):
         assert isinstance(p["units"], int)
@@ -110,6 +116,7 @@ def test_all_kinds_mix_by_name():
     assert result.x == {"wood": ("a", 1), "units": 48, "batch": 64, "depth": pytest.approx(3)}
 
 
+@pytest.mark.slow
 def test_numbers_to_choose_from_are_traced_and_meet_constraints_in_their_own_units():
     def solve():
         bounds, below = [Choice([0.5, 8, 2]), Log(1e-3, 1e3)], LinearConstraint([[1, 1]], ub=7)

@@ -58,6 +58,7 @@ def test_with_two_candidates_the_rule_is_a_paired_t_test_of_ranks():
         assert behind_the_best(ranks).any() == (not wins or stats.ttest_rel(*ranks.T).pvalue < 0.05)
 
 
+@pytest.mark.slow
 def test_a_killed_tuning_carries_on_to_the_same_answer_and_compiles_nothing(tmp_path, monkeypatch, compilations):
     whole, flushes, flush = jqpso.tune(TASK, budget=300), [], writer.Writer.flush
 
@@ -95,6 +96,7 @@ def test_the_verdict_is_honest_and_rests_on_fresh_seeds(tmp_path, without_report
     assert not set(raced["fun"]) & set(confirmed["fun"])
 
 
+@pytest.mark.slow
 def test_the_verdict_owns_up_to_runs_without_a_value():
     tuned = jqpso.tune(spec(function=lambda x: np.nan * x.sum(), lower=-1, upper=1, **ALPHA), budget=60)
     assert not tuned.is_better
@@ -113,6 +115,7 @@ def test_a_users_algorithm_and_an_integer(tmp_path):
     assert set(tuned.candidates["swarm_size"]) == {4, 5, 6}
 
 
+@pytest.mark.slow
 def test_the_command(tmp_path):
     text = '[[grid]]\nalgorithm = "qpso"\nfunction = "sphere"\ndim = 3\niterations = 20\nalpha_end = [0.4, 3.0]\n'
     (tmp_path / "spec.toml").write_text(text)
@@ -153,6 +156,7 @@ def test_candidates_that_the_algorithm_refuses_are_not_drawn():
     assert min(map(sum, drawn)) >= 4
 
 
+@pytest.mark.slow
 def test_an_interrupted_overwrite_carries_on(tmp_path, monkeypatch, without_report):
     def killed(self):
         raise KeyboardInterrupt
@@ -165,6 +169,7 @@ def test_an_interrupted_overwrite_carries_on(tmp_path, monkeypatch, without_repo
     assert jqpso.tune(other, tmp_path, budget=60).verdict == jqpso.tune(other, budget=60).verdict
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [(["--budget", "2e9"], "at most 1,000,000,000"), (["--budget", 99, "--scheduler", "lost.json"], "file lost.json")],

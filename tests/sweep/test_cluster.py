@@ -60,6 +60,7 @@ def cluster(tmp_path):
         yield client, workers
 
 
+@pytest.mark.slow
 def test_the_bits_equal_a_local_runs_even_if_a_worker_is_killed(tmp_path, cluster, monkeypatch):
     client, workers = cluster
     (tmp_path / "spec.toml").write_text(SPEC)
@@ -88,6 +89,7 @@ def test_the_bits_equal_a_local_runs_even_if_a_worker_is_killed(tmp_path, cluste
         jqpso.sweep(spec(), client=client)
 
 
+@pytest.mark.slow
 def test_without_a_worker_it_waits_and_says_so_until_ctrl_c(tmp_path):
     with LocalCluster(n_workers=0, **LOOPBACK) as scheduler:
         command = [*COMMAND, "run", "quickstart", "--scheduler", scheduler.scheduler_address]
@@ -98,6 +100,7 @@ def test_without_a_worker_it_waits_and_says_so_until_ctrl_c(tmp_path):
     assert process.returncode == 130
 
 
+@pytest.mark.slow
 def test_an_adaptive_cluster_grows_and_a_tile_that_kills_its_workers_fails_alone(tmp_path, without_report):
     class Data:
         """Notes each process in which it is unpickled."""

@@ -37,6 +37,7 @@ def with_solver(solver, **grid):
     return spec(**BUDGET | {"algorithm": None, "method": [{"algorithm": "qpso"}, {"solver": solver}]} | grid)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", [bowl, jqpso.host(bowl)], ids=["traced", "host"])
 def test_a_solvers_run_is_what_it_asked(function):
     ASKED.clear()
@@ -105,6 +106,7 @@ def test_a_missing_package_is_named_with_its_install_command(tmp_path, monkeypat
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", evosax.algorithms.algorithms)
 def test_each_of_evosaxs_algorithms_runs_or_is_refused_by_name(name):
     """It runs without compiling the whole loop, which would take minutes for all of them."""
@@ -120,6 +122,7 @@ def test_each_of_evosaxs_algorithms_runs_or_is_refused_by_name(name):
     assert jax.tree.leaves(first) == jax.tree.leaves(second)
 
 
+@pytest.mark.slow
 def test_an_evosax_method_is_as_strong_as_in_evosaxs_own_loop():
     """The box is 5 wide about zero, which is how evosax sees any box."""
     kind, size, generations = evosax.algorithms.Sep_CMA_ES, 10, 30

@@ -91,6 +91,7 @@ def lured(x, depth):
     return value - is_traced * (value < depth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "grid", [{"function": guarded}, *({"function": lured, "args": {"depth": depth}} for depth in (9.0, 0.01))]
 )

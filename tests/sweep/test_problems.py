@@ -33,6 +33,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_a_sweep_finds_what_minimize_finds(name):
     arguments = dict(CASES[name])
@@ -71,6 +72,7 @@ def test_a_changed_constraint_is_refused(tmp_path):
         jqpso.sweep(content(1.5), tmp_path)
 
 
+@pytest.mark.slow
 def test_a_race_is_not_won_by_infeasible_runs():
     def ball(x):
         return ((x + 1.5) ** 2).sum() - 0.01

@@ -21,6 +21,7 @@ def test_a_cell_is_what_minimize_computes():
         assert (cell["run"].to_list(), cell["nfev"].to_list()) == (list(range(9)), [168] * 9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["qpso", "li_qpso", "cx_qpso", "eigen_qpso"])
 def test_a_runs_bits_do_not_depend_on_the_rest_of_the_sweep(algorithm):
     grid = {"algorithm": algorithm, "function": "rastrigin", "iterations": 300, "shift": True, "rotation": True}
@@ -37,6 +38,7 @@ def test_a_grid_of_numbers_compiles_once(compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["rrqpso", "qpso_dc", "q_qpso", "li_qpso"])
 def test_spare_capacity_changes_only_the_rounding(algorithm):
     exact, padded = (jqpso.sweep(spec(algorithm=algorithm, iterations=8, capacity=c)) for c in (None, 13))
@@ -54,6 +56,7 @@ def on_host(x, centre):
     return float(np.sum((x - centre) ** 2))
 
 
+@pytest.mark.slow
 def test_an_objectives_parameters_are_axes_whether_traced_or_not():
     grid = {"bounds": [[-2, 2], [-2, 3], [-2, 4]], "iterations": 80, "args": {"centre": [-1.0, 1.5]}, "shift": [0, 0.1]}
     traced = jqpso.sweep(spec(function=sphere_about, **grid))
@@ -64,6 +67,7 @@ def test_an_objectives_parameters_are_axes_whether_traced_or_not():
     np.testing.assert_allclose(hosted["x"].to_list(), traced["x"].to_list(), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_history_and_diversity_come_along_when_asked_for():
     table = jqpso.sweep(spec(runs=1, iterations=0) | {"history": 8, "diversity": True})
     assert table["history_diversity"].list.len().to_list() == [1]
@@ -91,6 +95,7 @@ def test_the_whole_spec_is_checked_before_anything_is_written(tmp_path, bad, mes
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_several_devices_share_the_tiles_and_give_the_same_bits():
     content = spec(runs=400)
     code = f"""

@@ -18,6 +18,7 @@ def first_hits(errors):
     return [next((i for i, error in enumerate(errors, 1) if error <= target), None) for target in TARGETS]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["cx_qpso", "lshade"])
 def test_hitting_times_are_exact(algorithm):
     log = []

@@ -21,7 +21,7 @@ from jqpso._sweep.spec.cells import Cell
 from jqpso._sweep.spec.expand import read_spec
 from jqpso._sweep.tiles import Layout, accelerator_layout, tiles_of
 
-from helpers import spec
+from helpers import slow_except, spec
 
 H100 = Hardware("gpu", "H100", 2**35)
 SETTINGS = {"swarm_size": 8, "iterations": 20, "dim": 3}
@@ -69,19 +69,21 @@ GRIDS = {name: {"algorithm": name, "function": "rastrigin", "upper": [4, 5, 6]} 
 }
 
 
-@pytest.mark.parametrize("grid", GRIDS.values(), ids=GRIDS)
+@pytest.mark.parametrize("grid", slow_except(GRIDS, "qpso", "a user's parts"))
 def test_a_run_has_the_same_bits_in_a_stack_of_tiles_that_share_their_draws(monkeypatch, grid):
     content = spec(runs=5, **grid)
     apart, together = (swept(monkeypatch, layout, content) for layout in (Layout(32), Layout(32, 32, 3)))
     assert_frame_equal(apart, together, check_exact=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "dim"), [("float32", 6), ("float64", 1), ("float64", 33)])
 def test_that_holds_in_other_sizes_and_precisions(monkeypatch, dtype, dim):
     content = spec(dim=dim, alpha_end=[0.4, 0.5]) | {"dtype": dtype}
     assert_frame_equal(*(swept(monkeypatch, Layout(32, n), content) for n in (1, 32)), check_exact=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("grid", ["qpso", "a user's parts"])
 def test_an_accelerators_tile_with_several_keys_takes_the_same_steps(monkeypatch, grid):
     content = spec(runs=5, **GRIDS[grid])
@@ -162,6 +164,7 @@ def widths(monkeypatch):
     return seen
 
 
+@pytest.mark.slow
 def test_a_device_that_runs_out_of_memory_gets_narrower_tiles_and_the_user_is_told(widths):
     with pytest.warns(UserWarning, match="ran out of memory"):
         runs = jqpso.sweep(spec(runs=20))
@@ -173,6 +176,7 @@ def test_a_device_that_runs_out_of_memory_gets_narrower_tiles_and_the_user_is_to
     np.testing.assert_allclose(result.fun, runs["fun"], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_compiled_program_tells_an_accelerator_that_an_objective_needs_narrower_tiles(monkeypatch, widths):
     data = np.random.default_rng(0).normal(size=(3, 4000))
 

@@ -46,6 +46,7 @@ def upgrade_jax(monkeypatch):
     return upgrade
 
 
+@pytest.mark.slow
 def test_finished_cells_are_kept_and_none_mixes_two_versions(tmp_path, upgrade_jax, caplog):
     grid = {"function": bowl, "lower": -2, "upper": 2}
     old = jqpso.sweep(spec(algorithm=["qpso", scaled], **grid), tmp_path)
@@ -62,6 +63,7 @@ def test_finished_cells_are_kept_and_none_mixes_two_versions(tmp_path, upgrade_j
     assert "Different versions" not in page(tmp_path)
 
 
+@pytest.mark.slow
 def test_an_edit_is_noticed_across_an_upgrade(tmp_path, upgrade_jax, monkeypatch):
     data = [1.0]
     content = spec(algorithm=scaled, function=lambda x: data[0] * bowl(x), lower=-2, upper=2)
@@ -76,6 +78,7 @@ def test_an_edit_is_noticed_across_an_upgrade(tmp_path, upgrade_jax, monkeypatch
     assert not jqpso.load(tmp_path).equals(old)
 
 
+@pytest.mark.slow
 def test_the_cells_of_an_algorithm_that_jqpso_has_changed_are_named_and_can_be_redone(tmp_path, monkeypatch):
     content = spec(algorithm=["qpso", "pso"], alpha_end=[0.4, 0.5])
     old = jqpso.sweep(content, tmp_path)

@@ -46,7 +46,7 @@ def hybrid_qpso(
         **options: Those of `qpso`.
 
     >>> import jqpso
-    >>> only_bfgs = hybrid_qpso(swarm=False, lines=False, samples=0, probes=0)
+    >>> only_bfgs = jqpso.hybrid_qpso(swarm=False, lines=False, samples=0, probes=0)
     >>> result = jqpso.minimize(jqpso.functions.rosenbrock, [(-5, 5)] * 3, algorithm=only_bfgs, max_evaluations=1000)
     >>> result.x.round(3)
     array([1., 1., 1.])

@@ -61,6 +61,7 @@ class Member(Function):
 def bbob(number: int, dim: int, instance: int = 1) -> Function:
     """Return one of COCO's 24 noiseless BBOB functions, with its own instances and values. The box is ±5.
 
+    >>> from jqpso.functions import bbob
     >>> f = bbob(15, dim=10, instance=1)
     >>> f.optimum_fun(10), round(float(f(f.optimum_x(10))), 2)
     (1000.0, 1000.0)

@@ -20,7 +20,7 @@ class Log:
     """In place of a pair of bounds: a positive variable that is searched on a logarithmic scale.
 
     >>> import jqpso
-    >>> float(jqpso.minimize(lambda x: (x[0] * 1e7 - 3) ** 2, [Log(1e-9, 1e9)]).x[0].round(12))
+    >>> float(jqpso.minimize(lambda x: (x[0] * 1e7 - 3) ** 2, [jqpso.Log(1e-9, 1e9)]).x[0].round(12))
     3e-07
     """
 
@@ -47,7 +47,8 @@ class Choice:
 
     >>> import jqpso
     >>> prices = {"oak": 3.0, "ash": 1.0, "elm": 2.0}
-    >>> jqpso.minimize(lambda p: prices[p["wood"]], {"wood": Choice(list(prices))}, algorithm="qpso").x
+    >>> variables = {"wood": jqpso.Choice(list(prices))}
+    >>> jqpso.minimize(lambda p: prices[p["wood"]], variables, algorithm="qpso").x
     {'wood': 'ash'}
     """
 

@@ -99,6 +99,7 @@ def test_each_distinct_combination_is_one_cell(dims, alphas):
     assert len(read_spec(spec(dim=dims, alpha_start=alphas)).cells) == len(set(dims)) * len(set(alphas))
 
 
+@pytest.mark.slow
 def test_the_studies_cover_their_papers():
     cells = {name: len(read_spec(name).cells) for name in experiments() if name != "my_tuning"}
     # Seven cells of the diversity paper and eighteen of the chaos paper stand in two tables.

@@ -23,6 +23,7 @@ with lock.locked(pathlib.Path(sys.argv[1])):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("code", "elsewhere"), [(errno.ENOLCK, False), (errno.EOPNOTSUPP, True)])
 def test_without_flock_there_is_one_writer_and_a_kill_frees_the_folder(
     tmp_path, monkeypatch, without_report, code, elsewhere
@@ -51,6 +52,7 @@ def test_a_writer_that_has_lost_its_lease_stops(tmp_path):
             time.sleep(0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("content", ["", "12", "\0" * 80])
 @pytest.mark.parametrize("age", [0, 86400])
 def test_a_lease_that_was_never_written_in_full_runs_out(tmp_path, monkeypatch, content, age):

@@ -110,6 +110,7 @@ def test_a_full_disk_loses_nothing(tmp_path, monkeypatch):
     same(jqpso.sweep(spec(runs=320), tmp_path), jqpso.sweep(spec(runs=320)))
 
 
+@pytest.mark.slow
 def test_real_kills_at_random_moments_lose_and_double_nothing(tmp_path):
     (tmp_path / "slow.toml").write_text(SLOW)
     out, rng = tmp_path / "out", random.Random(0)
