@@ -42,10 +42,11 @@ import jax, jax.numpy as jnp, jqpso
 names = []
 jax.monitoring.register_event_duration_secs_listener(lambda event, _, **about: names.append((event, about)))
 print(jqpso.minimize(lambda x: jnp.sum(jnp.cos(x) + x * x), [(-2, 3)] * 2, iterations=9).x.tobytes().hex())
-print(any("backend_compile" in event and "advance" in str(about) for event, about in names))
+print(any("backend_compile" in event and "_answer" in str(about) for event, about in names))
 """
     both = [subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE, text=True) for _ in range(2)]
-    (bits, _), (same, _) = (process.communicate()[0].split() for process in both)
+    (bits, compiled), (same, compiled_too) = (process.communicate()[0].split() for process in both)
+    assert "True" in (compiled, compiled_too)
     third = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert (same, third.stdout.split(), third.stderr) == (bits, [bits, "False"], "")
     assert {path.stat().st_mode & 0o077 for path in (folder, *folder.iterdir())} == {0}
@@ -57,6 +58,8 @@ def test_the_key_covers_the_program_the_flags_and_the_installation(folder, solve
     assert solve(lambda x: bowl(x) + x[0])[1] == 2
     with jax.default_matmul_precision("highest"):
         assert solve() == (bits, 2)
+    monkeypatch.setenv("XLA_FLAGS", os.environ.get("XLA_FLAGS", "") + " --xla_cpu_enable_fast_math=false")
+    assert solve() == (bits, 2)
     monkeypatch.setattr(cache, "_installation", lambda: ("another processor",))
     assert solve() == (bits, 2)
 
@@ -89,8 +92,12 @@ def test_damage_costs_only_time(folder, solve):
 
 def test_a_folder_that_is_shared_unwritable_or_turned_off_is_not_used(folder, solve, monkeypatch):
     bits, _ = solve()
-    folder.chmod(0o777)
-    assert solve() == (bits, 2)
+    for mode in (0o770, 0o707):
+        folder.chmod(mode)
+        assert solve() == (bits, 2)
+    folder.chmod(0o700)
+    next(folder.glob("advance*")).chmod(0o660)
+    assert solve() == (bits, 1)
     for setting in ("off", os.devnull):
         monkeypatch.setenv("JQPSO_CACHE", setting)
         assert cache.folder() is None

@@ -81,6 +81,20 @@ def test_a_result_that_does_not_match_the_trace_is_searched_for_again(runs):
     assert -10 <= min(calls) <= max(calls) <= 10
 
 
+def test_the_result_of_a_function_with_a_loop_is_checked_too():
+    def looping(x):  # which JAX compiles for each call, so that it is checked at fewer points
+        return lured(x) + 0 * jax.lax.while_loop(above_one, halved, 4.0)
+
+    def above_one(value):
+        return value > 1
+
+    def halved(value):
+        return value / 2
+
+    result = solve(looping, says="but its trace gives -", max_evaluations=900, iterations=None)
+    assert result.fun == pytest.approx((result.x[0] - 2) ** 2)
+
+
 def test_without_a_second_search_a_mismatched_result_is_no_success():
     result = solve(lured, says="but its trace gives", callback=lambda result: result.nit == 30)
     assert not result.success

@@ -68,6 +68,16 @@ def test_our_expected_running_times_follow_from_the_runs(folder):
 
 
 @pytest.mark.slow
+def test_the_figure_of_targets_reached_follows_from_the_runs(folder):
+    lines, runs = jqpso.report(folder).figures["ecdf_suite_1"].axes[0].get_lines(), jqpso.load(folder)
+    for line, label in zip(lines, (HOSTILE, "plain"), strict=True):
+        hits = np.array([hit or np.inf for run in runs.filter(label=label)["hits"].to_list() for hit in run])
+        evaluations = np.rint(2 * 10 ** line.get_xdata())  # the axis has exponents of evaluations per variable
+        assert evaluations[-1] == 600
+        np.testing.assert_allclose(line.get_ydata(), [np.mean(hits <= spent) for spent in evaluations])
+
+
+@pytest.mark.slow
 def test_cocopp_and_iohinspector_read_every_run_and_find_our_times(folder, tmp_path):
     home = {"HOME": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path)}
     found, times = json.loads(python(READERS, cwd=folder, env=home).splitlines()[-1]), expected_times(folder)

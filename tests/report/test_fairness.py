@@ -35,6 +35,18 @@ def test_under_a_budget_the_swarm_size_is_the_methods_and_a_control_gets_its_rec
     assert "Ours against qpso, swarm_size=100: 1 win" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
+def spending(fun, bounds, max_evaluations, seed, calls):
+    for _ in range(calls):
+        fun([0.0, 0.0])
+
+
+@pytest.mark.parametrize(("calls", "is_unequal"), [(203, False), (205, True)])
+def test_budgets_are_unequal_if_they_differ_by_over_two_percent(tmp_path, calls, is_unequal):
+    grid = {"solver": spending, "calls": [200, calls], "function": "sphere", "dim": 2, "max_evaluations": 300}
+    jqpso.sweep({"runs": 2, "grid": [grid]}, tmp_path)
+    assert ("Unequal budgets" in (tmp_path / "report.html").read_text(encoding="utf-8")) == is_unequal
+
+
 def test_a_control_that_is_no_method_is_refused():
     with pytest.raises(ValueError, match="Did you mean 'Ours'"):
         jqpso.sweep(spec(label="Ours") | {"control": "Ourz"})

@@ -170,6 +170,16 @@ def test_polish_descends_within_the_box_and_is_off_for_the_papers():
     np.testing.assert_allclose(polished.x, [expected.x] * 8, atol=1e-5)
 
 
+@pytest.mark.parametrize(
+    "stop", [{"target": 50}, {"callback": lambda result: result.nit == 3}], ids=lambda stop: min(stop)
+)
+def test_a_run_that_was_asked_to_stop_is_not_polished(stop):
+    call = {"fun": jqpso.functions.rosenbrock, "bounds": BOUNDS} | QUICK | stop
+    rough, asked = (jqpso.minimize(**call, polish=polish) for polish in (False, True))
+    assert (asked.fun, asked.nfev, asked.message) == (rough.fun, rough.nfev, rough.message)
+    assert asked.nit < 60
+
+
 def test_polish_is_skipped_without_a_gradient():
     def fun(x):
         return jax.lax.while_loop(lambda v: v > 1, lambda v: v / 2, bowl(x))

@@ -53,7 +53,13 @@ def test_only_what_is_new_is_computed_and_nothing_is_dropped(tmp_path, computed)
 
 
 @pytest.mark.parametrize(
-    ("change", "message"), [({"seed": 1}, "seed was 0 and is now 1"), ({"dtype": "float32"}, "dtype was float64")]
+    ("change", "message"),
+    [
+        ({"seed": 1}, "seed was 0 and is now 1"),
+        ({"dtype": "float32"}, "dtype was float64"),
+        ({"history": 3}, "history was"),
+        pytest.param({"diversity": True}, "diversity was", marks=pytest.mark.slow),
+    ],
 )
 def test_other_results_are_neither_mixed_nor_overwritten_unasked(tmp_path, change, message):
     first = jqpso.sweep(spec(), tmp_path)
