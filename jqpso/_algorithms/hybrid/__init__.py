@@ -1,1 +1,1 @@
-"""This library's default: a QPSO swarm, and three searches that start from what it has found."""
+"""The default of `minimize`: a swarm that shares its budget with BFGS or SQP, STEP, xNES and probes."""
