@@ -90,7 +90,7 @@ def test_the_notebook_runs_as_it_is_and_shows_the_report(tmp_path):
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     assert [output.text for output in outputs if output.get("name") == "stderr" and "Warning" in output.text] == []
     (page,) = (html for output in outputs if "<iframe" in (html := output.get("data", {}).get("text/html", "")))
-    assert "my_variant" in page
+    assert "Ours, pull=0.5, alpha_end=0.1" in page
     assert (tmp_path / "results" / "heat_map.pdf").stat().st_size > 1000
 
 
