@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -6,6 +7,9 @@ from hypothesis import HealthCheck, settings
 
 # JAX would otherwise reserve three quarters of a GPU's memory in each of the tests' processes.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+# Tracing makes many short-lived objects, and JAX's caches make a large heap. Python would collect far too often.
+gc.set_threshold(50_000)
 
 settings.register_profile(
     "quick", derandomize=True, max_examples=25, deadline=None, database=None, suppress_health_check=list(HealthCheck)

@@ -88,11 +88,13 @@ def store(path: Path, thing: PyTree) -> None:
     with contextlib.suppress(Exception):
         content = pickle.dumps(thing)
         write_atomically(path, _digest(path, content) + content, private=True)
-        found = [(file.stat(), file) for file in os.scandir(path.parent) if _ENTRY.fullmatch(file.name)]
-        room = MOST_BYTES
+        found, room = [], MOST_BYTES
+        for file in path.parent.iterdir():
+            with contextlib.suppress(FileNotFoundError):  # another process may have renamed or deleted it
+                found += [(file.stat(), file)] if _ENTRY.fullmatch(file.name) else []
         for status, file in sorted(found, key=lambda pair: -pair[0].st_mtime_ns):
             if (room := room - status.st_size) < 0:
-                Path(file).unlink(missing_ok=True)
+                file.unlink(missing_ok=True)
 
 
 def _digest(path: Path, content: bytes) -> bytes:

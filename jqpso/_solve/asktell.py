@@ -177,7 +177,8 @@ class AskTell:
             return in_batches(job, self._batch_size or 1, self._swarm_size).as_arrays(), Call(problem, job.as_arrays())
 
     def _use(self, job: Job, call: Call) -> None:
-        self._job, self._call, self._loop = job, call, HostLoop(job, self._device, Compiler(), used=1)
+        with precision(self._dtype):  # as in `minimize`, whose kernels it can then use
+            self._job, self._call, self._loop = job, call, HostLoop(job, self._device, Compiler(), used=1)
 
     def _rewind(self, progress: Packed | None, told: Sequence[np.ndarray]) -> None:
         """Go to the end of an iteration, and replay the values that have been told since."""

@@ -61,7 +61,7 @@ class Supervisor:
 
         list(in_parallel(lambda tile, *_: tile.wait(), tiles[: len(slots)], slots))
         self._save, self._saved, reason = save, time.monotonic(), Status.RUNNING
-        deadline = self._saved + (self.max_time or math.inf)
+        deadline = self._saved + (self.max_time or math.inf) - tiles[0].seconds_compiling  # which was before the start
         self._seconds_left = lambda: deadline + tiles[0].seconds_compiling - time.monotonic()
         try:
             advance(0)

@@ -95,6 +95,7 @@ def test_cma_es_takes_the_steps_of_hansens_tutorial(x64):
         C = kept * C + c_1 * np.outer(p_c, p_c) + c_mu * (active * y.T) @ y
 
 
+@pytest.mark.slow
 def test_cma_es_restarts_with_twice_the_population(x64):
     sizes = [int(new.size) for _, new in states(jqpso.cma_es(growth=2), 700, max_evaluations=20_000)]
     assert [size for size, _ in itertools.groupby(sizes)] == [8, 16]

@@ -41,8 +41,9 @@ def test_two_processes_share_a_private_cache_and_a_third_compiles_no_kernel(fold
 import jax, jax.numpy as jnp, jqpso
 names = []
 jax.monitoring.register_event_duration_secs_listener(lambda event, _, **about: names.append((event, about)))
-print(jqpso.minimize(lambda x: jnp.sum(jnp.cos(x) + x * x), [(-2, 3)] * 2, iterations=9).x.tobytes().hex())
-print(any("backend_compile" in event and "_answer" in str(about) for event, about in names))
+result = jqpso.minimize(lambda x: jnp.sum(jnp.cos(x) + x * x), [(-2, 3)] * 2, algorithm='qpso', iterations=9)
+print(result.x.tobytes().hex())
+print(any("backend_compile" in event and "advance" in str(about) for event, about in names))
 """
     both = [subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE, text=True) for _ in range(2)]
     (bits, compiled), (same, compiled_too) = (process.communicate()[0].split() for process in both)
@@ -113,6 +114,16 @@ def test_the_least_used_entries_go_and_other_files_stay(folder, monkeypatch):
     assert jnp.shape(cache.load(first)) == (100,)
     cache.store(third, np.zeros(100))
     assert set(folder.iterdir()) == {first, third, folder / "notes.kernel"}
+
+
+def test_an_entry_that_another_process_removes_does_not_stop_the_eviction(folder, monkeypatch):
+    monkeypatch.setattr(cache, "MOST_BYTES", 1500)
+    old, gone, new = (cache.entry("kernel", program, jax.devices()[0]) for program in "abc")
+    cache.store(old, np.zeros(100))
+    os.utime(old, (0, 0))
+    gone.symlink_to("nowhere")  # it is listed, but then not found
+    cache.store(new, np.zeros(100))
+    assert (old.exists(), new.exists()) == (False, True)
 
 
 HOSTED = """

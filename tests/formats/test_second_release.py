@@ -39,6 +39,7 @@ def test_a_users_algorithm_and_objectives_keep_their_cells_as_the_sweep_grows(co
     assert_frame_equal(jqpso.sweep(released.own(runs=3), folder), jqpso.sweep(released.own(runs=3)), check_exact=True)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_a_users_algorithm_that_has_changed_since_is_done_again(copy, monkeypatch):
     monkeypatch.setattr(released, "SCALE", [0.5])

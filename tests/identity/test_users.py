@@ -199,12 +199,14 @@ def test_a_builder_that_sets_a_global_is_refused():
 
 
 @pytest.mark.slow
-def test_the_programs_of_earlier_calls_are_let_go(monkeypatch):
+def test_the_programs_of_earlier_calls_are_let_go(monkeypatch, request):
     def programs():
         gc.collect()
         gc.collect()
         return len(jax.devices()[0].client.live_executables())
 
+    gc.freeze()  # what earlier tests have left would make each collection take seconds
+    request.addfinalizer(gc.unfreeze)
     forget_kernels(monkeypatch)
     monkeypatch.setattr(compiler, "_KEPT", 2)
     monkeypatch.setattr(sys.modules["jqpso._identity.jit"], "_KEPT", 1)

@@ -97,6 +97,7 @@ def test_a_split_table_repeats_the_control_and_labels_each_piece():
     assert len(set(re.findall(r"\\label\{(.*?)\}", source))) == len(pieces)
 
 
+@pytest.mark.slow
 def test_the_report_as_objects_has_the_methods_parameters_and_every_figure(folder):
     report = jqpso.report(folder)
     methods = {row["method"]: row for row in report.tables["Methods"].iter_rows(named=True)}
@@ -107,10 +108,12 @@ def test_the_report_as_objects_has_the_methods_parameters_and_every_figure(folde
     assert "<iframe" in report._repr_html_()
 
 
+@pytest.mark.slow
 def test_labels_make_no_paths(folder):
     assert {path.name for path in (folder / "export" / "ioh").iterdir()} == {FOLDER, "plain"}
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs TeX")
 def test_every_table_fits_an_articles_page(folder, tmp_path):
     wide = pl.DataFrame({"key": [HOSTILE * 3] * 70} | {f"method {i}": [-1.2345e-100] * 70 for i in range(15)})

@@ -83,6 +83,12 @@ def test_an_edit_of_the_objective_compiles_nothing_but_that(compilations):
     assert len(compilations) == 1  # which serves the search and the checks alike
 
 
+def test_compiling_before_the_search_does_not_extend_its_time_limit(monkeypatch):
+    monkeypatch.setattr("jqpso._engine.host_tile.HostTile.seconds_compiling", 1000.0)
+    result = jqpso.minimize(lambda x: jnp.sum(x**2), BOX, max_evaluations=3000, max_time=1e-6)
+    assert result.message.startswith("Stopped at the time limit")
+
+
 @pytest.mark.slow
 def test_stopping_rules_and_ways_to_evaluate_share_the_compiled_searches(compilations):
     jqpso.minimize(lambda x: jnp.sum(x**2), BOX, max_evaluations=300)
@@ -140,6 +146,7 @@ def test_the_budget_bounds_the_points_of_a_host_constraint(margin, lower, least)
     assert result.fun == cost.fun(result.x) == pytest.approx(least, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_host_constraint_that_is_never_met_gives_its_least_violation():
     limit = Logged(lambda x: 1 + x @ x)
     result = jqpso.minimize(lambda x: x.sum(), BOX, constraints=jqpso.host(limit), max_evaluations=200)
@@ -177,6 +184,7 @@ def test_no_whole_point_is_called_twice_and_a_run_ends_when_it_has_seen_all(high
     assert (result.nfev, result.fun, result.converged, result.success) == (len(every), min(fun.values), True, True)
 
 
+@pytest.mark.slow
 def test_a_budget_is_spent_on_new_points_across_checkpoints_unless_the_objective_is_noisy(tmp_path):
     call, fun = {"bounds": [(0, 9)] * 3, "integrality": True}, Logged(pits, fails_at=150)
     with pytest.raises(OSError, match="licence"):
@@ -198,6 +206,7 @@ def test_choices_and_integers_on_a_log_scale_are_known_by_their_values():
     assert result.x == {"kind": "b", "size": 17, "fixed": 0.5}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("later", [{}, {"batch_size": WIDE}], ids=["same", "more workers"])
 def test_a_finished_run_goes_on_with_a_larger_budget_but_not_a_smaller(tmp_path, later):
     fun, path = jqpso.host(logged := Logged()), tmp_path / "run"

@@ -73,6 +73,7 @@ def test_infinite_bounds(bounds, start, centre):
     assert result.x == pytest.approx(centre, rel=1e-9, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_search_that_runs_off_to_infinity_has_no_success():
     result = jqpso.minimize(jqpso.host(lambda x: x[1] ** 2 - x[0]), [(0, None)] * 2, x0=[1, 1])
     assert not result.success

@@ -35,6 +35,7 @@ def test_hitting_times_are_exact(algorithm):
     assert len(set(run["hits"])) > 5
 
 
+@pytest.mark.slow
 def test_a_suites_run_has_the_errors_and_hits_that_ioh_gives_its_points():
     grid = {"function": "bbob_f1", "instance": 3, "dim": 2, "iterations": 60}
     run = jqpso.sweep(spec(1, **grid)).row(0, named=True)
