@@ -134,7 +134,7 @@ def other_sizes(rounds: int) -> None:
     contestants = {name: ours("rastrigin", sizes) for name, sizes in cases.items()}
     cases["float32"] = Sizes(60)
     timings = race(contestants | {"float32": ours("rastrigin", Sizes(60), dtype="float32")}, rounds)
-    print("\n| size | ns a coordinate | compilation, s |\n|:--|--:|--:|")
+    print("\n| size | ns per coordinate | compilation, s |\n|:--|--:|--:|")
     for name, (first, seconds, _) in timings.items():
         sizes, median = cases[name], np.median(seconds)
         coordinates = sizes.runs * sizes.swarm_size * sizes.dim * (sizes.iterations + 1)
