@@ -1,7 +1,7 @@
 """Count what an iteration costs on an H100, from the compiled program. It needs the `cuda` extra, but no GPU.
 
     python scripts/launches.py                   # every algorithm
-    python scripts/launches.py qpso evosax
+    python scripts/launches.py qpso evosax       # the second needs the `evosax` extra
     python scripts/launches.py --sweeps          # the shipped studies and a grid
 
 XLA compiles `minimize` under `jit` for 1,024 runs of 40 particles on 30-D Rastrigin. Each fusion, copy and library call
@@ -201,7 +201,7 @@ def sweeps() -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("algorithms", nargs="*", default=[*sorted(BUILDERS), "evosax"])
+    parser.add_argument("algorithms", nargs="*", default=sorted(BUILDERS))
     parser.add_argument("--sweeps", action="store_true")
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, ParamSpec
 
 from jqpso._checks import unknown
-from jqpso._core.algorithm import Algorithm
+from jqpso._core.algorithm import Algorithm, Part
 
 P = ParamSpec("P")
 
@@ -48,6 +48,8 @@ def named(
         def build(*args: P.args, **kwargs: P.kwargs) -> Algorithm:
             for name in kwargs.keys() - options.keys():
                 raise UnknownOption(builder.__name__, name, tuple(options))
+            if isinstance(part := kwargs.get("parts"), Part):
+                raise TypeError(f"parts must be a list, even of one part: write parts=[{type(part).__name__}(...)].")
             return builder(*args, **kwargs)
 
         vars(build)["__signature__"] = signature.replace(parameters=list(options.values()))

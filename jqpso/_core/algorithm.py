@@ -1,5 +1,6 @@
 """An algorithm, and the kinds of part that it is composed from."""
 
+import inspect
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
@@ -139,6 +140,12 @@ class Part(Node):
         return None
 
 
+def _undefined(part: Part, method: Callable[..., object]) -> NotImplementedError:
+    """Return the error for a part that lacks the method of its kind."""
+    parameters = ", ".join(inspect.signature(method).parameters)
+    return NotImplementedError(f"{type(part).__name__} must define the method {method.__name__}({parameters}).")
+
+
 class Initializer(Part):
     """A part that chooses where the swarm starts."""
 
@@ -147,7 +154,7 @@ class Initializer(Part):
 
         All are evaluated and counted, and the best make the swarm.
         """
-        raise NotImplementedError
+        raise _undefined(self, Initializer.initialize)
 
 
 class Steer(Part):
@@ -155,7 +162,7 @@ class Steer(Part):
 
     def steer(self, guide: Guide, state: State, box: Box, random: Random) -> Guide:
         """Return the guide, changed."""
-        raise NotImplementedError
+        raise _undefined(self, Steer.steer)
 
 
 class Follow(Part):
@@ -163,7 +170,7 @@ class Follow(Part):
 
     def propose(self, block: Block, box: Box, random: Random) -> Proposal:
         """Return `k` points for each of the block's `n` particles. The loop clips them to the box."""
-        raise NotImplementedError
+        raise _undefined(self, Follow.propose)
 
     def accept(self, block: Block, points: Array, values: Array) -> Block:
         """Take in the values `[n, k]`. By default the points compete for the personal bests."""
@@ -177,7 +184,7 @@ class Trial(Part):
 
     def propose(self, state: State, box: Box, random: Random) -> Proposal:
         """Return `k` points. The loop clips them to the box."""
-        raise NotImplementedError
+        raise _undefined(self, Trial.propose)
 
     def accept(self, state: State, points: Array, values: Array) -> State:
         """Take in the values `[k]`. By default each point replaces the worst personal best, if better."""
@@ -243,7 +250,7 @@ class Attractor(Part):
 
     def attract(self, usual: Array, block: Block, guide: Guide, state: State, random: Random) -> Array:
         """Return the attractors `[n, dim]`. `usual` is φ · personal best + (1 − φ) · global best."""
-        raise NotImplementedError
+        raise _undefined(self, Attractor.attract)
 
 
 class Jump(Part):
@@ -261,7 +268,7 @@ class Jump(Part):
 
     def jump(self, usual: Array, block: Block, guide: Guide, state: State, random: Random) -> Array:
         """Return `[n, dim]` to take the place of `usual`, which is ln(1/u). It gets a random sign."""
-        raise NotImplementedError
+        raise _undefined(self, Jump.jump)
 
 
 class Move(Part):
@@ -271,7 +278,7 @@ class Move(Part):
 
     def move(self, block: Block, guide: Guide, state: State, box: Box, random: Random) -> Block | tuple[Block, PyTree]:
         """Return the block at its new positions, or that and a new memory. The loop applies the boundary rule."""
-        raise NotImplementedError
+        raise _undefined(self, Move.move)
 
     def select(self, block: Block) -> Block:
         """Let the new positions, now evaluated, compete for the personal bests."""

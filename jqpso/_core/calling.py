@@ -8,6 +8,7 @@ import jax
 from jqpso._core.algorithm import Part
 from jqpso._core.batching import for_each_swarm, traced_for_one_swarm
 from jqpso._core.frozen import refuse_frozen_draws
+from jqpso._core.mistakes import check_returned, explained
 from jqpso._core.types import PyTree
 from jqpso._origins import origin_of_class
 
@@ -28,4 +29,7 @@ def _call(method: str, part: Part, memory: PyTree, *args: PyTree) -> PyTree:
     part = part.replace()
     if getattr(part, "memory", None) is None:  # unless the user has given that name to something else
         vars(part).setdefault("memory", memory)
-    return getattr(part, method)(*args)
+    with explained(f"{type(part).__name__}.{method}"):
+        result = getattr(part, method)(*args)
+    check_returned(part, method, result)
+    return result

@@ -11,20 +11,30 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from jqpso._checks import warn
+from jqpso._core.numerics.random import Random
 from jqpso._identity import Fingerprint
 from jqpso._jax.jaxprs import equations
+from jqpso._jax.stack import repeated_by
 from jqpso._origins import origin_of_module
 
 _GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
 
 
 def refuse_frozen_draws(name: str, trace: Callable[[], core.ClosedJaxpr]) -> None:
-    """Raise a ValueError if the code that `trace` traces draws from anything but the run's random numbers."""
+    """Raise a ValueError if the code that `trace` traces draws from anything but the run's random numbers.
+
+    Warn if it draws from those inside a loop or a `vmap`. That repeats them only within one call, which may be meant.
+    """
     found: list[str] = []
+    repeaters: list[str | None] = []
+    here = sys._getframe()
 
     def on_event(frame: types.FrameType, event: str, _: object) -> None:
         if event == "return" and not found and origin_of_module(frame.f_globals) == "user":
             found.extend(f"uses the generator {path}" for path, value in _named(frame) if _draws(path, value))
+        elif event == "call" and frame.f_code is Random.words.__code__:
+            repeaters.append(repeated_by(frame, here))
 
     before = sys.getprofile()
     sys.setprofile(on_event)
@@ -44,6 +54,11 @@ def refuse_frozen_draws(name: str, trace: Callable[[], core.ClosedJaxpr]) -> Non
             f"{name} {found[0]}. A part is traced once, so those numbers would be the same in every iteration and run. "
             "Draw from the part's `random` argument, as in random.uniform(*shape) or random.normal(*shape). If the "
             "numbers are meant to be fixed, make them outside the part."
+        )
+    if repeater := next(filter(None, repeaters), None):
+        warn(
+            f"{name} draws random numbers inside {repeater}, which traces its body once. So every pass gets the same "
+            "numbers. Draw them beforehand, with one more axis for the passes."
         )
 
 

@@ -36,6 +36,7 @@ from jqpso._core.algorithm import (
 )
 from jqpso._core.box import Box, confine
 from jqpso._core.calling import call
+from jqpso._core.mistakes import check_guide
 from jqpso._core.node import Node, static
 from jqpso._core.numerics.arrays import either, lowest, materialise, numbered, take
 from jqpso._core.numerics.random import Random
@@ -48,6 +49,9 @@ from jqpso._core.types import Numeric, PyTree
 START, MOVE, FIRST_PART = 0, 1, 2
 _PREPARING = 1 << 14  # added to a part's number for the streams of its `prepare`
 _NOISE = 1 << 16  # added to a stage's number for the streams of a noisy objective
+_KIND = 1 << 17  # added to a part's number for each kind that it has, in `_KINDS`, before the one that draws
+_PER_BLOCK = (Move, Attractor, Jump, Follow)
+_KINDS = (*_PER_BLOCK, Trial, Steer)
 ROWS = ("position", "position_fun", "velocity", "personal_best", "personal_best_fun")
 
 
@@ -102,15 +106,21 @@ class Stages(Node):
         size = self.capacity if state.size is None else state.size.max()
         return (size + self.block_size - 1) // self.block_size
 
-    def random(self, stage: int, cursor: Cursor, *, noise: bool = False) -> Random:
-        """The random numbers of a stage, or of the objective during it."""
+    def random(self, stage: int, cursor: Cursor, kind: type = Part, *, noise: bool = False) -> Random:
+        """The random numbers of a stage, or of the objective during it.
+
+        Args:
+            kind: The kind of part that the stage is asked as. A part of several kinds has other numbers for each.
+        """
         state = cursor.state
-        per_block = stage in (MOVE, *part_stages(self.algorithm, Attractor | Jump | Move | Follow))
+        per_block = stage == MOVE or kind in _PER_BLOCK or (noise and cursor.block is not None)
         first, particles = (self._first(cursor), self.block_size) if per_block else (0, self.capacity)
         if (noise and cursor.block is not None) or stage in part_stages(self.algorithm, Search):
             first = cursor.index * _NOISE  # room for the points of each block or round, however many
-        swarm = (particles, self._size(state))
-        return Random(state.key, state.iteration, stage + noise * _NOISE, state.best_x.dtype, first, swarm)
+        earlier_kinds = _KINDS[: _KINDS.index(kind)] if kind in _KINDS else ()
+        stream = stage + noise * _NOISE + _KIND * sum(isinstance(self._part(stage), one) for one in earlier_kinds)
+        swarm, dtype = (particles, self._size(state)), state.best_x.dtype
+        return Random(state.key, state.iteration, stream, dtype, first, swarm, per_block and not noise)
 
     def call(self, stage: int, method: str, state: State, *args: PyTree) -> PyTree:
         """Call a method of a stage's part, for each swarm."""
@@ -145,9 +155,10 @@ class Stages(Node):
         coefficient = self.algorithm.move.coefficient(progress, age)
         guide = Guide(state.mean(state.personal_best), coefficient, progress)
         for stage in part_stages(self.algorithm, Steer):
-            guide, random = guide.replace(memory=_memory(state, stage)), self.random(stage, Cursor(state))
+            guide, random = guide.replace(memory=_memory(state, stage)), self.random(stage, Cursor(state), Steer)
             guide = self.call(stage, "steer", state, guide, state, self.box, random)
             state = _with_memory(state, stage, guide.memory)
+            guide = guide.replace(coefficient=jnp.asarray(guide.coefficient))  # which may be a Python number
         return Cursor(state, materialise(guide.replace(memory=None)), jnp.int32(0))
 
     def is_due(self, stage: int, cursor: Cursor) -> Array:
@@ -168,12 +179,12 @@ class Stages(Node):
             state, block = self._move(cursor)
             cursor, points, wanted = cursor.replace(state=state, block=block), block.position, self._moving(cursor)
         elif isinstance(self._part(stage), Trial):
-            points, wanted = self._proposed(stage, cursor, 1, state, self.box)
+            points, wanted = self._proposed(stage, cursor, Trial, state, self.box)
         elif isinstance(self._part(stage), Search):
-            points, wanted = self._proposed(stage, cursor, 1, _memory(state, stage), state, self.region)
+            points, wanted = self._proposed(stage, cursor, Search, _memory(state, stage), state, self.region)
             wanted &= self.is_due(stage, cursor)[None]
         else:
-            points, wanted = self._proposed(stage, cursor, 2, cursor.block, self.box)
+            points, wanted = self._proposed(stage, cursor, Follow, cursor.block, self.box)
             wanted = (wanted & self._moving(cursor)[:, None]).reshape(-1, *state.best_fun.shape)
             points = points.reshape(-1, *state.best_x.shape)
         if state.max_evaluations is not None:
@@ -280,11 +291,12 @@ class Stages(Node):
         draws = self.random(MOVE, cursor).coordinates(self.block_size, state.dim)
         if own := part_stages(self.algorithm, Move):
             guide = guide.replace(memory=_memory(state, own[0]))
-            new = self.call(own[0], "move", state, old, guide, state, self.box, self.random(own[0], cursor))
+            new = self.call(own[0], "move", state, old, guide, state, self.box, self.random(own[0], cursor, Move))
             if isinstance(new, tuple):
                 new, state = new[0], _with_memory(state, own[0], new[1])
             self._check_shape(own[0], new.position, old.position)
         else:
+            check_guide(guide, state, reads_centre=not self.algorithm.has_velocity)
             new = self.algorithm.move.move(old, guide.leader(state), guide, self.box, draws, self._changes(old, cursor))
         position = confine(self.algorithm.boundary, new.position, old.personal_best, self.box, draws.spare)
         velocity = new.velocity
@@ -308,7 +320,7 @@ class Stages(Node):
         def changed(kind: type, method: str, values: Array) -> Array:
             for stage in part_stages(self.algorithm, kind):
                 own = guide.replace(memory=_memory(state, stage))
-                values = self.call(stage, method, state, values, block, own, state, self.random(stage, cursor))
+                values = self.call(stage, method, state, values, block, own, state, self.random(stage, cursor, kind))
                 self._check_shape(stage, values, block.position)
             return values
 
@@ -337,10 +349,10 @@ class Stages(Node):
         bests = (self.read_rows(rows, cursor) for rows in (state.personal_best, state.personal_best_fun))
         return cursor.replace(state=state.with_global_best(*bests), index=cursor.index + 1, block=None)
 
-    def _proposed(self, stage: int, cursor: Cursor, leading: int, *args: PyTree) -> Proposal:
-        """Ask a part for points with so many leading axes, and bring them into the box."""
-        state = cursor.state
-        points, wanted = self.call(stage, "propose", state, *args, self.random(stage, cursor))
+    def _proposed(self, stage: int, cursor: Cursor, kind: type, *args: PyTree) -> Proposal:
+        """Ask a part for points, and bring them into the box."""
+        state, leading = cursor.state, 2 if kind is Follow else 1  # the axes before that of the variables
+        points, wanted = self.call(stage, "propose", state, *args, self.random(stage, cursor, kind))
         if points.shape[leading:] != state.best_x.shape or (leading == 2 and len(points) != self.block_size):
             expected, shape = (
                 "[n, k, dim]" if leading == 2 else "[k, dim]",

@@ -30,7 +30,7 @@ class Seen:
         """Whether a problem has only so many points, and an objective that gives each of them one value."""
         objective, integer, box = problem.objective, problem.layout.integer, problem.box
         is_repeatable = objective is not None and objective.trace is None and not objective.host.noisy
-        return is_repeatable and integer is not None and bool((integer | (box.width == 0)).all())
+        return is_repeatable and bool(((box.width == 0) | (False if integer is None else integer)).all())
 
     def _outward(self, points: np.ndarray) -> np.ndarray:
         scales = self._layout.scales

@@ -197,6 +197,12 @@ def test_a_budget_is_spent_on_new_points_across_checkpoints_unless_the_objective
     assert len(set(fun.points)) < len(fun.points) == 700
 
 
+def test_a_box_that_is_one_point_takes_one_call():
+    result = jqpso.minimize(jqpso.host(fun := Logged()), [(0.5, 0.5), (1, 1), (2, 2)])
+    assert fun.points == [(0.5, 1, 2)]
+    assert (result.nfev, result.fun, result.converged) == (1, rosen([0.5, 1, 2]), True)
+
+
 def test_choices_and_integers_on_a_log_scale_are_known_by_their_values():
     variables = {"kind": jqpso.Choice(["a", "b", "c"]), "size": jqpso.Log(1, 40), "fixed": (0.5, 0.5)}
     fun = Logged(lambda p: (p["size"] - 17) ** 2 + (p["kind"] != "b"))

@@ -85,7 +85,10 @@ def unit(integer: Array, bits: int, dtype: DType) -> Array:
 class Random:
     """The random numbers of one stage of one iteration. Every call gives fresh ones.
 
-    In a stage that works on a block of particles, the first axis of a draw must be the block's particle.
+    Each method takes the lengths of the axes of its result, as in `random.normal(*usual.shape)`.
+
+    Some stages work on one block of particles at a time. If the first axis of a draw is the block's particles, each
+    particle gets the same numbers in every update order. A draw of any other shape gives each block its own numbers.
     """
 
     def __init__(
@@ -96,20 +99,29 @@ class Random:
         dtype: DType,
         first: Numeric = 0,
         swarm: tuple[int, Array] | None = None,
+        is_per_block: bool = False,
     ) -> None:
         self.swarm = swarm  # how many particles draw, from `first` on, and `[*batch]` how many are in use
         self._key, self._iteration, self.dtype, self.first = key, iteration, dtype, first
         self._streams = range(stage * _DRAWS_PER_STAGE, (stage + 1) * _DRAWS_PER_STAGE)
+        self._block_size = swarm[0] if swarm and is_per_block else None
 
     def words(self, *shape: int) -> tuple[Array, Array]:
         """Draw 64 bits per element, as two uint32 arrays."""
+        if not all(isinstance(length, int | np.integer | np.ndarray) and length >= 0 for length in shape):
+            raise TypeError(
+                "A draw takes the lengths of its axes as Python integers, as in random.normal(*usual.shape) or "
+                f"random.uniform(len(state.position)), but it got {shape}. For another range, scale what it returns."
+            )
         if not self._streams:
             raise ValueError(f"A part may draw {_DRAWS_PER_STAGE} arrays at a time: draw fewer, larger ones.")
         stream, self._streams = self._streams[0], self._streams[1:]
         word = jnp.uint64 if self.dtype == jnp.float64 else jnp.uint32
         key, full = self._key.astype(word), shape + self._key.shape[1:]
         element = lax.iota(word, math.prod(shape)).reshape(shape + (1,) * (key.ndim - 1))
-        element += jnp.asarray(self.first).astype(word) * math.prod(shape[1:])
+        # Skip the numbers of the earlier particles: a row for each, or a whole array if the rows are not particles.
+        has_a_row_each = self._block_size is None or shape[:1] == (self._block_size,)
+        element += jnp.asarray(self.first).astype(word) * math.prod(shape[1:] if has_a_row_each else shape)
         a = lax.broadcast(key[0], shape) + jnp.broadcast_to(element, full)
         return _block(self._iteration.astype(word), a, lax.broadcast(key[1] ^ stream, shape))
 
@@ -122,6 +134,8 @@ class Random:
 
     def integers(self, high: Numeric, *shape: int) -> Array:
         """Draw from 0 to `high - 1`."""
+        if isinstance(high, int | np.integer) and high < 1:
+            raise ValueError(f"random.integers(high, *shape) draws from 0 to high - 1, so high cannot be {high}.")
         high = jnp.asarray(high, jnp.int32)
         drawn = self.uniform(*shape)
         high = jnp.broadcast_to(high, drawn.shape)

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from typing import Annotated, Literal, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
 import numpy as np
 import pydantic
@@ -66,8 +66,14 @@ def respelt(table: Mapping[str, object], known: Collection[str]) -> Settings:
     return found
 
 
-def _stretches(key: str, given: object) -> list[Range | Sequence[object]]:
+def in_numpy(given: Any) -> Any:
+    """Return an array of JAX, polars or pandas as a NumPy array or scalar, and anything else as it is."""
+    return np.asarray(given)[()] if hasattr(given, "__array__") and not callable(given) else given
+
+
+def _stretches(key: str, given: Any) -> list[Range | Sequence[object]]:
     """Return an axis as stretches of values, whose number is known before any is made."""
+    given = in_numpy(given)
     if isinstance(given, Mapping):
         if "low" in given or "high" in given:
             raise ValueError(
@@ -84,7 +90,7 @@ def _stretches(key: str, given: object) -> list[Range | Sequence[object]]:
         raise ValueError(f"{key} has {len(given):,} values; the limit is {MAX_CELLS:,} cells.")
     if isinstance(given, range):
         return [given]
-    if any(isinstance(item, list | tuple | np.ndarray) for item in given):
+    if any(isinstance(in_numpy(item), list | tuple | np.ndarray) for item in given):
         raise ValueError(
             f"{key} is a list of lists. A list is an axis; for a box that differs by variable, use bounds."
         )

@@ -18,7 +18,7 @@ from jqpso._engine.devices import as_dtype
 from jqpso._functions.suites.member import Member
 from jqpso._sweep.spec import builders, objectives
 from jqpso._sweep.spec.arguments import Argument, ArgumentReader, Arguments
-from jqpso._sweep.spec.axes import MAX_CELLS, TOGETHER, Grid, respelt, validate
+from jqpso._sweep.spec.axes import MAX_CELLS, TOGETHER, Grid, in_numpy, respelt, validate
 from jqpso._sweep.spec.builders import Builder, Own, Tracer
 from jqpso._sweep.spec.cells import SETTINGS, SIZES, Cell, cell_id, check_memory, make_cell
 from jqpso._sweep.spec.reading import locate, read_toml
@@ -28,6 +28,10 @@ from jqpso._sweep.store.results import STUDIES, Settings
 MAX_RUNS = 10**9
 _FEW_CELLS = 5000  # are made in about a second
 _LISTS = (list, tuple, np.ndarray)
+_SET_IN_CODE = {  # the options that may hold code, each with a builder that sets it
+    "alpha": "def constant(alpha=0.75): return jqpso.qpso(alpha=alpha)",
+    "parts": "def my_variant(): return jqpso.qpso(parts=[MyPart()])",
+}
 _Checked = pydantic.BeforeValidator
 SpecLike = str | os.PathLike[str] | Mapping[str, object]
 
@@ -156,6 +160,11 @@ def read_grid(table: Settings, known: tuple[str, ...]) -> Grid:
     if spelt(key, Header.model_fields) in Header.model_fields:
         raise ValueError(f"The key {key!r} holds for the whole spec: put it above the first [[grid]] line.")
     message = unknown("key", key, (*known, *TOGETHER, "args"))
+    if key in _SET_IN_CODE:
+        message = (
+            f"A spec cannot set {key}. Set it in a function of your own, as in `{_SET_IN_CODE[key]}`, and give that "
+            "function as the algorithm. Its arguments can then be axes."
+        )
     raise ValueError(f"{message} A parameter of the objective is written args.{key}.")
 
 
@@ -179,7 +188,7 @@ class Maker:
             return [option for item in table for option in self._options_in(item)]
         found: list[str] = []
         table = respelt(table, ("algorithm", "solver", *TOGETHER)) if isinstance(table, Mapping) else {}
-        given = table.get(key := _method_key(table), [])
+        given = in_numpy(table.get(key := _method_key(table), []))
         for builder in (self.builder(one, key) for one in (given if isinstance(given, _LISTS) else [given])):
             found += [*builder.options, *(table.keys() - {*TOGETHER, *SETTINGS, "args"} if builder.takes_any else ())]
         return found + self._options_in([table[key] for key in TOGETHER if key in table])

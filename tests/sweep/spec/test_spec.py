@@ -1,5 +1,8 @@
 import codecs
 
+import jax.numpy as jnp
+import numpy as np
+import polars as pl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -94,6 +97,17 @@ def test_ranges():
     assert column(spec(dim=[2, {"start": 10, "stop": 1000, "count": 3, "scale": "log"}]), "dim") == [2, 10, 100, 1000]
 
 
+@pytest.mark.parametrize("array", [np.array, jnp.array, pl.Series, lambda values: list(jnp.array(values))])
+def test_any_array_is_an_axis(array):
+    expected = read_spec(spec(alpha_end=[0.25, 0.5], dim=[2, 3])).cells
+    assert read_spec(spec(alpha_end=array([0.25, 0.5]), dim=array([2, 3]))).cells == expected
+
+
+def test_a_column_of_names_is_an_axis_and_an_array_without_axes_is_one_value():
+    content = spec(algorithm=pl.Series(["qpso", "rqpso"]), alpha_end=jnp.array(0.25), dim=np.array(2))
+    assert read_spec(content).cells == read_spec(spec(algorithm=["qpso", "rqpso"], alpha_end=0.25, dim=2)).cells
+
+
 @given(st.lists(st.integers(1, 9), min_size=1), st.lists(st.sampled_from([0.5, 1, 1.0, 2]), min_size=1))
 def test_each_distinct_combination_is_one_cell(dims, alphas):
     assert len(read_spec(spec(dim=dims, alpha_start=alphas)).cells) == len(set(dims)) * len(set(alphas))
@@ -142,6 +156,9 @@ def test_the_studies_cover_their_papers():
         (spec(alpha_end={"start": 0, "stop": 1, "count": 3, "scale": "log"}), "positive start"),
         (spec(lower=5, upper=-5), "reversed"),
         (spec(lower=[[0, 1]]), "use bounds"),
+        (spec(lower=[jnp.zeros(2)]), "use bounds"),
+        (spec(alpha=[0.5, 0.75]), r"cannot set alpha.*jqpso.qpso\(alpha=alpha\)"),
+        (spec(parts=[]), "cannot set parts"),
         (spec(shift=2), "between 0 and 1"),
         (spec(algorithm="li_qpso", dim=[3, 30]), "at least 32"),
         (spec(alpha_end=list(range(1000)), alpha_start=list(range(1000))), "the limit is 250,000"),
