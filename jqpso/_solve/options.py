@@ -19,6 +19,7 @@ from jqpso._core.types import ArrayLike, Key
 from jqpso._engine.devices import swarm_bytes
 from jqpso._engine.job import MOST, Job, plan_effort
 from jqpso._engine.monitor import Monitor
+from jqpso._engine.unused_rows import warn_of_unused_rows
 from jqpso._jax.jaxprs import under_transformation
 from jqpso._problem.problem import UserProblem
 from jqpso._runs.jobs import job_of
@@ -77,6 +78,8 @@ def make_job(
     )
     swarm_bytes(algorithm, swarm_size, dim, problem.box.lower.dtype)
     iterations, budget = plan_effort(algorithm, dim, swarm_size, iterations, max_evaluations)
+    if not under_transformation():
+        warn_of_unused_rows(algorithm, dim, swarm_size, problem.box.lower.dtype)
     monitor = _monitor(target, stall, every, iterations, problem.maximize)
     if algorithm.has(Convergence):
         monitor = monitor.replace(until_converged=int(is_open_ended))

@@ -2,6 +2,7 @@
 
 import gc
 import pickle
+import sys
 import weakref
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jqpso._jax import executables, jaxprs, xla
+from jqpso._jax import executables, jaxprs, stack, xla
 from jqpso._jax.primitives import elementwise_primitive
 
 from helpers import python
@@ -93,3 +94,18 @@ def test_a_program_is_loaded_on_another_device_than_its_own():
     device = jax.devices()[0]
     _, *stored = executables.serialised(jax.jit(lambda x: x + 1).lower(X).compile(), device)
     assert executables.loaded(pickle.loads(pickle.dumps((device.id + 1, *stored))), device)(X).tolist() == [1, 2, 3]
+
+
+@pytest.mark.parametrize(
+    ("transformation", "expected"),
+    [
+        (jax.vmap, "jax.vmap"),
+        (lambda fun: lambda x: lax.map(fun, x), "a loop of JAX"),
+        (lambda fun: lambda x: lax.while_loop(lambda x: x[0] > 0, fun, x), "a loop of JAX"),
+        (jax.jit, None),
+    ],
+)
+def test_the_stack_shows_a_loop_or_a_vmap(transformation, expected):
+    outer, found = sys._getframe(), []
+    jax.eval_shape(transformation(lambda x: found.append(stack.repeated_by(sys._getframe(), outer)) or x), X)
+    assert found == [expected]

@@ -20,6 +20,7 @@ from jqpso._checks import resolve
 from jqpso._core.algorithm import Algorithm
 from jqpso._core.types import DType, PyTree
 from jqpso._engine.job import algorithm_fingerprint
+from jqpso._engine.unused_rows import reads_unused_rows, warn_of_unused_rows
 from jqpso._identity import digest_of
 from jqpso._sweep.spec.modules import check_imports, imported, name_of
 from jqpso._sweep.store.results import Settings
@@ -179,6 +180,7 @@ class Tracer:
         self._codes: dict[Hashable, _Code] = {}
         self._sources: dict[Hashable, str] = {}  # from before any tracing, which may change a part's own state
         self._structures: dict[str, PyTree] = {}
+        self._takes_capacity: dict[str, bool] = {}  # by source
 
     def __call__(self, algorithm: Algorithm, dim: int, swarm_size: int) -> Own:
         numbers, structure = jax.tree.flatten(algorithm)
@@ -186,8 +188,11 @@ class Tracer:
             if np.ndim(number) or np.asarray(number).dtype.kind not in "biuf":
                 raise ValueError(f"A part's field holds {number!r}, which is no single number: mark it `static()`.")
         if (code := self._codes.get(key := (structure, dim, swarm_size))) is None:
-            source = self._sources.setdefault(structure, digest_of(structure))
+            is_new = (digest := digest_of(structure)) not in self._sources.values()
+            source = self._sources.setdefault(structure, digest)
             code = self._codes[key] = _Code(self._program(algorithm, dim, swarm_size, source), source)
+            if is_new:
+                warn_of_unused_rows(algorithm, dim, swarm_size, self._dtype)
         elif (
             code.cells < _LOOKS
             and digest_of(structure) != code.source
@@ -201,6 +206,12 @@ class Tracer:
         # Equal programs share a compilation, even if a builder makes its classes anew in each call.
         structure, values = self._structures.setdefault(code.program, structure), [float(number) for number in numbers]
         return Own(jax.tree.unflatten(structure, numbers), f"{code.program} {values}", digest_of([code.source, values]))
+
+    def takes_capacity(self, algorithm: Algorithm, dim: int, swarm_size: int) -> bool:
+        """Whether an algorithm that it has traced takes the same steps with room for more particles."""
+        if (source := self._sources[jax.tree.structure(algorithm)]) not in self._takes_capacity:
+            self._takes_capacity[source] = not reads_unused_rows(algorithm, dim, swarm_size, self._dtype)
+        return self._takes_capacity[source]
 
     def _program(self, algorithm: Algorithm, dim: int, swarm_size: int, source: str) -> str:
         fingerprint = algorithm_fingerprint(algorithm, dim, swarm_size, self._dtype)

@@ -120,6 +120,8 @@ def make_cell(given: Settings, builder: Builder, function: Any, tracer: Tracer) 
     if algorithm is not None and builder.is_own:
         swarm_bytes(algorithm, settings["swarm_size"], settings["dim"], np.float32)
         own = tracer(algorithm, settings["dim"], settings["swarm_size"])._replace(library=builder.library)
+        if "capacity" in settings and not tracer.takes_capacity(algorithm, settings["dim"], settings["swarm_size"]):
+            del settings["capacity"]
     # A user's code is part of what a cell is. An edit makes new cells, and leaves the old ones' runs aside.
     identity = json.dumps(
         {key: float(v) if type(v) is int and key[:5] != "args." else v for key, v in settings.items()}, sort_keys=True
