@@ -79,5 +79,6 @@ def cores() -> int:
 def warn(message: str) -> None:
     """Warn at the line of the user's that called into the package."""
     frames = (frame for frame, _ in traceback.walk_stack(sys._getframe()))
-    ours = itertools.takewhile(lambda frame: frame.f_globals.get("__name__", "").startswith("jqpso."), frames)
-    warnings.warn(message, stacklevel=len(list(ours)) + 1)
+    names = (frame.f_globals.get("__name__", "") for frame in frames)
+    inner = itertools.takewhile(lambda name: name.startswith(("jqpso.", "jax.")), names)
+    warnings.warn(message, stacklevel=len(list(inner)) + 1)

@@ -8,6 +8,7 @@ import io
 import os
 import sys
 import traceback
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated
@@ -82,6 +83,7 @@ def _plain_errors(overwrite: bool = False) -> Iterator[None]:
                 message += f" Finished runs are stored: make room, and {again}."
         else:
             message = str(error)
+        notes = [note for note in notes if "JAX_TRACEBACK_FILTERING" not in note]  # no traceback of JAX's is shown
         typer.echo("\n".join([f"Error: {message}", *notes]), err=True)
         raise typer.Exit(1) from None
 
@@ -90,6 +92,14 @@ def _users_frames(error: Exception) -> list[traceback.FrameSummary]:
     """Return the part of a traceback that lies in neither this package nor an installed one."""
     frames = traceback.extract_tb(error.__traceback__)
     return [frame for frame in frames if Path(frame.filename).is_file() and origin(frame.filename) == "user"]
+
+
+def _plain_warning(
+    message: Warning | str, category: type[Warning], filename: str, lineno: int, line: str | None = None
+) -> str:
+    """Word a warning for the terminal. It says where it comes from only if that is the user's own code."""
+    place = f" ({filename}, line {lineno})" if Path(filename).is_file() and origin(filename) == "user" else ""
+    return f"Warning: {message}{place}\n"
 
 
 def _keep_compilations(wanted: bool) -> None:
@@ -213,6 +223,7 @@ def main() -> None:
     """Run the command line."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # for terminals that cannot show α
+    warnings.formatwarning = _plain_warning
     gc.set_threshold(100_000)  # importing JAX makes many objects and no garbage: collecting takes a tenth of the time
     try:
         app(prog_name="jqpso")

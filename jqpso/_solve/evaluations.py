@@ -100,20 +100,14 @@ class Evaluations(Evaluator):
         answer = Answer(np.full(len(question.points), np.nan), np.zeros(len(question.points), int))
         if self._is_cut:
             return answer
-        rows, values = [], list[float | None]()
+        rows, values = list[int](), list[float | None]()
         try:
             (points, lanes, feasible, _), answer = answered(self._problem, question)
-            rows = np.flatnonzero(feasible).tolist()
-            if self._stored:
-                rows.sort(key=lambda row: not self._stored.get((lanes[row], points[row].tobytes())))
-                while len(values) < len(rows) and (
-                    stored := self._stored.get((lanes[row := rows[len(values)]], points[row].tobytes()))
-                ):
-                    values.append(stored.pop(0))
-            if len(values) < len(rows) and self._compiled is not None:
-                values += self._compiled.values(points[rows[len(values) :]]).tolist()
-            elif len(values) < len(rows):
-                self._problem.evaluate(points[rows[len(values) :]], self._map, values)
+            rows, values = self._stored_first(np.flatnonzero(feasible).tolist(), lanes, points)
+            if (new := rows[len(values) :]) and self._compiled is not None:
+                values += self._compiled.values(points[new]).tolist()
+            elif new:
+                self._problem.evaluate(points[new], self._map, values)
         except _OutOfTime:
             self._is_cut = True
             answer = answer._replace(costs=answer.costs.astype(int))
@@ -123,6 +117,16 @@ class Evaluations(Evaluator):
             self.pending += [(lanes[row], points[row], value) for row, value in known if value is not None]
         answer.values[rows[: len(values)]] = values
         return answer
+
+    def _stored_first(
+        self, rows: list[int], lanes: np.ndarray, points: np.ndarray
+    ) -> tuple[list[int], list[float | None]]:
+        """Move the rows whose values came with a checkpoint to the front. Return all rows, and those values."""
+        if not self._stored:
+            return rows, []
+        stored = {row: self._stored.get((lanes[row], points[row].tobytes())) for row in rows}
+        found = {row: values.pop(0) for row, values in stored.items() if values}
+        return [*found, *(row for row in rows if row not in found)], list(found.values())
 
     def _called_once(self, question: Question, seen: Seen) -> Answer:
         keys = seen.keys(question.points)

@@ -1,3 +1,4 @@
+import re
 import sys
 
 import jax
@@ -92,6 +93,32 @@ def test_an_error_in_the_objective_says_where_it_is(here):
     assert 'broken.py", line 2' in result.stderr
     assert "NameError" in result.stderr
     assert not (here / "results").exists()
+
+
+PART = """import jax, jqpso
+class Mine(jqpso.parts.Jump):
+    def jump(self, usual, block, guide, state, random):
+        return {}
+def build(**options):
+    return jqpso.qpso(parts=[Mine()], **options)
+"""
+
+
+def test_an_error_in_a_part_keeps_its_remedy(here):
+    (here / "branching.py").write_text(PART.format("usual if state.iteration else 0"))
+    (here / "mine.toml").write_text(re.sub("algorithm = .*", 'algorithm = "branching:build"', SPEC))
+    result = invoke("run", "mine.toml")
+    assert result.exit_code == 1
+    assert 'branching.py", line 4' in result.stderr
+    assert result.stderr.endswith("mark it with parts.static().\n")
+
+
+@pytest.mark.slow
+def test_a_warning_is_one_plain_line(here):
+    (here / "repeating.py").write_text(PART.format("jax.vmap(lambda row: row * random.uniform())(usual)"))
+    (here / "mine.toml").write_text(re.sub("algorithm = .*", 'algorithm = "repeating:build"', SPEC))
+    result = cli("run", "mine.toml", "--dry-run", cwd=here)
+    assert re.fullmatch(r"(Warning: Mine.jump draws random numbers .* for the passes\.\n)+", result.stderr)
 
 
 def test_help_does_not_import_jax():

@@ -148,7 +148,10 @@ def _in_grid(number: int) -> Iterator[None]:
     try:
         yield
     except (ValueError, TypeError) as error:
-        raise ValueError(f"In grid {number}: {error}").with_traceback(error.__traceback__) from error.__cause__
+        placed = ValueError(f"In grid {number}: {error}")
+        for note in getattr(error, "__notes__", ()):
+            placed.add_note(note)
+        raise placed.with_traceback(error.__traceback__) from error.__cause__
 
 
 def read_grid(table: Settings, known: tuple[str, ...]) -> Grid:
