@@ -28,13 +28,12 @@ def refuse_frozen_draws(name: str, trace: Callable[[], core.ClosedJaxpr]) -> Non
     """
     found: list[str] = []
     repeaters: list[str | None] = []
-    here = sys._getframe()
 
     def on_event(frame: types.FrameType, event: str, _: object) -> None:
         if event == "return" and not found and origin_of_module(frame.f_globals) == "user":
             found.extend(f"uses the generator {path}" for path, value in _named(frame) if _draws(path, value))
         elif event == "call" and frame.f_code is Random.words.__code__:
-            repeaters.append(repeated_by(frame, here))
+            repeaters.append(repeated_by(frame, refuse_frozen_draws.__code__))
 
     before = sys.getprofile()
     sys.setprofile(on_event)

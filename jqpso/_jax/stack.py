@@ -8,8 +8,9 @@ import types
 _REPEATING = {"scan": "a loop of JAX", "while_loop": "a loop of JAX", "vmap_f": "jax.vmap"}
 
 
-def repeated_by(inner: types.FrameType, outer: types.FrameType) -> str | None:
-    """Name the loop or the `vmap` that stands between two frames of the stack, if there is one."""
-    frames = itertools.takewhile(lambda frame: frame is not outer, (frame for frame, _ in traceback.walk_stack(inner)))
+def repeated_by(inner: types.FrameType, outer: types.CodeType) -> str | None:
+    """Name the loop or the `vmap` that stands between a frame and the call of some code above it, if there is one."""
+    callers = (frame for frame, _ in traceback.walk_stack(inner))
+    frames = itertools.takewhile(lambda frame: frame.f_code is not outer, callers)
     names = (frame.f_code.co_name for frame in frames if frame.f_globals.get("__name__", "").startswith("jax."))
     return next((_REPEATING[name] for name in names if name in _REPEATING), None)

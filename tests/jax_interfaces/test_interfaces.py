@@ -106,6 +106,6 @@ def test_a_program_is_loaded_on_another_device_than_its_own():
     ],
 )
 def test_the_stack_shows_a_loop_or_a_vmap(transformation, expected):
-    outer, found = sys._getframe(), []
+    outer, found = sys._getframe().f_code, []
     jax.eval_shape(transformation(lambda x: found.append(stack.repeated_by(sys._getframe(), outer)) or x), X)
     assert found == [expected]
