@@ -50,6 +50,22 @@ def as_typed(value: object) -> str:
     return f"not {value!r}." + (" The quotes make it text: leave them out." if is_quoted else "")
 
 
+def exact(number: Any) -> str:
+    """Write a number with all the digits that tell it from its neighbours."""
+    return str(number).removesuffix(".0")
+
+
+def interval(low: Any, high: Any) -> str:
+    """Write a pair of bounds."""
+    return f"({exact(low)}, {exact(high)})"
+
+
+def shown(numbers: Any) -> str:
+    """Write a point or some values for a message."""
+    text = ", ".join(f"{number:.10g}" for number in numbers[:4]) + (", ..." if len(numbers) > 4 else "")
+    return text if len(numbers) == 1 else f"[{text}]"
+
+
 def count(name: str, value: Any, least: int = 1, most: int = 2**31 - 1) -> int:
     """Return `value` as an int. `1e3` is a count; `2.5` and `True` are not."""
     if getattr(value, "shape", None) == ():

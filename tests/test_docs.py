@@ -71,7 +71,7 @@ def test_each_public_name_has_a_docstring_of_its_own(name):
 
 def test_a_new_variant_takes_under_forty_lines():
     variants = blocks(ROOT / "docs" / "variants.md", "python")
-    assert len(variants) == 7
+    assert len(variants) == 11
     assert all(len(list(filter(None, variant.splitlines()))) < 40 and "jqpso._" not in variant for variant in variants)
 
 

@@ -18,7 +18,7 @@ from jqpso._core.node import check_number, static
 from jqpso._core.numerics.arrays import choose, materialise
 from jqpso._core.numerics.random import Random
 from jqpso._core.state import Block
-from jqpso._core.types import Numeric
+from jqpso._core.types import Numeric, PyTree
 
 
 class ChaoticOffsets(Follow):
@@ -74,7 +74,7 @@ class CoordinateMutation(Follow):
         redrawn = fraction * box.width + (box.lower if self.mutant_range == "box" else 0)
         return Proposal(choose(chosen, redrawn, block.position)[:, None], draws.phi < self.p_mutation)
 
-    def accept(self, block: Block, points: Array, values: Array) -> Block:
+    def accept(self, block: Block, points: Array, values: Array) -> PyTree:
         if self.mutant == "competes":
             return super().accept(block, points, values)
         return block.move_to(points[:, 0], values[:, 0], where=values[:, 0] < jnp.inf)

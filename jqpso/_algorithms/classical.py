@@ -14,7 +14,7 @@ from jqpso._algorithms.registry import named
 from jqpso._core.algorithm import Algorithm, Changes, Guide, Part, Rule
 from jqpso._core.box import Box
 from jqpso._core.node import check_number, is_traced
-from jqpso._core.numerics.arrays import materialise
+from jqpso._core.numerics.arrays import like, materialise
 from jqpso._core.numerics.random import Draws
 from jqpso._core.restart import Restart, as_restart
 from jqpso._core.state import Block
@@ -43,8 +43,8 @@ class Classical(Rule):
     def move(self, block: Block, leader: Array, guide: Guide, box: Box, draws: Draws, changes: Changes) -> Block:
         assert block.velocity is not None
         own = jnp.expand_dims(self.c1, (0, 1)) * draws.u.astype(leader.dtype) * (block.personal_best - block.position)
-        social = jnp.expand_dims(self.c2, (0, 1)) * draws.phi * (leader[None] - block.position)
-        velocity = guide.coefficient[None, None] * block.velocity + own + social
+        social = jnp.expand_dims(self.c2, (0, 1)) * draws.phi * (like(leader, own) - block.position)
+        velocity = like(guide.coefficient, own) * block.velocity + own + social
         if self.velocity_limit is not None:
             limit = (jnp.expand_dims(self.velocity_limit, 0) * box.width)[None]
             velocity = jnp.where(velocity > limit, limit, jnp.where(velocity < -limit, -limit, velocity))

@@ -25,6 +25,7 @@ class LinearInterpolation(Trial):
     """Fit a plane through dim + 1 personal bests, and try a step downhill (eqs. 7 to 9). See `li_qpso`."""
 
     takes_batches: ClassVar[bool] = True
+    computes_with_values: ClassVar[bool] = True
 
     radius_floor: Numeric = 1e-3
 

@@ -3,7 +3,7 @@
 Pant, Thangaraj and Abraham, "A New Quantum Behaved Particle Swarm Optimization", GECCO 2008.
 """
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 
@@ -20,6 +20,8 @@ from jqpso._core.state import State
 
 class QuadraticInterpolation(Trial):
     """Try the vertex of the parabola through the best point and two others (eq. 6). See `q_qpso`."""
+
+    computes_with_values: ClassVar[bool] = True
 
     interpolate: str = static(default="personal_best")
     degenerate: str = static(default="best")

@@ -14,6 +14,7 @@ from jqpso._checks import resolve
 from jqpso._core.algorithm import Algorithm, Changes, Guide, Part, Rule
 from jqpso._core.box import Box
 from jqpso._core.node import check_number, static
+from jqpso._core.numerics.arrays import like
 from jqpso._core.numerics.random import Draws
 from jqpso._core.restart import Restart, as_restart
 from jqpso._core.state import Block
@@ -41,13 +42,14 @@ class Quantum(Rule):
     def move(self, block: Block, leader: Array, guide: Guide, box: Box, draws: Draws, changes: Changes) -> Block:
         phi = draws.phi[:, :1] if self.phi == "particle" else _ratio(draws.phi) if self.phi == "ratio" else draws.phi
         negative = draws.negative[:, :1] if self.sign == "particle" else draws.negative
-        alpha, jump = guide.coefficient[None, None], changes.jump(draws.exponential)
+        alpha, centre, leader = (like(a, block.position) for a in (guide.coefficient, guide.centre, leader))
+        jump = changes.jump(draws.exponential)
 
         # Both are measured from the global best, along the axes of the guide's frame.
-        p = changes.attractor(phi * guide.into(block.personal_best - leader[None]))
-        x = p + alpha * jnp.abs(guide.into(guide.centre[None] - block.position)) * jnp.where(negative, -jump, jump)
+        p = changes.attractor(phi * guide.into(block.personal_best - leader))
+        x = p + alpha * jnp.abs(guide.into(centre - block.position)) * jnp.where(negative, -jump, jump)
 
-        return block.replace(position=leader[None] + guide.back(x))
+        return block.replace(position=leader + guide.back(x))
 
 
 def _ratio(q: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from jqpso._sweep.store.results import Results, is_result
@@ -18,6 +19,15 @@ def statistics_of(column: str) -> dict[str, pl.Expr]:
     scale = values.abs().max().clip(1e-300)  # since the square of a value such as 1e-200 is zero
     std = (values / scale).std() * scale
     return {"mean": values.mean(), "std": std, "median": values.median(), "best": values.min(), "worst": values.max()}
+
+
+def quartiles_of(values: np.ndarray) -> np.ndarray:
+    """Return `[3, ...]` the quartiles of `values [run, ...]`, which may be infinite.
+
+    Each is the mean of the two runs on either side of it, so the middle one is the median of `statistics_of`.
+    """
+    low, high = (np.quantile(values, [0.25, 0.5, 0.75], axis=0, method=side) for side in ("lower", "higher"))
+    return np.where(low == high, low, low / 2 + high / 2)
 
 
 def ranked(runs: pl.DataFrame, column: str = "fun") -> pl.Expr:

@@ -4,10 +4,11 @@ import inspect
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jqpso._checks import count, resolve
+from jqpso._checks import count, resolve, warn
 from jqpso._core.box import BOUNDARIES, Box
 from jqpso._core.node import Node, static
 from jqpso._core.numerics.arrays import choose, numbered
@@ -17,6 +18,8 @@ from jqpso._core.region import Region
 from jqpso._core.restart import Restart
 from jqpso._core.state import Block, State
 from jqpso._core.types import PyTree
+from jqpso._core.uncalled import uncalled
+from jqpso._origins import origin_of_class
 
 ORDERS = ("sequential", "synchronous")
 DEFAULT_SWARM_SIZE = 40
@@ -24,6 +27,9 @@ DEFAULT_SWARM_SIZE = 40
 
 class Guide(Node):
     """What steers every move of one iteration.
+
+    A `Steer` may give each particle its own `centre`, `offset` or `leaders`, as `[particle, dim]`, and its own
+    `coefficient`, as `[particle]` or `[particle, dim]`. An `Attractor` or a `Jump` then sees the rows of its block.
 
     Attributes:
         centre: `[dim]` The mean best, from which the length of a jump is measured.
@@ -33,6 +39,7 @@ class Guide(Node):
         frame: Two matrices `[dim, dim]`, into and out of the coordinates in which the moves are
             drawn, or None for the problem's own.
         memory: The memory of the part that is being asked. A `Steer` may replace it.
+        leaders: What attracts the particles in the place of the global best, or None.
     """
 
     centre: Array
@@ -41,10 +48,13 @@ class Guide(Node):
     offset: Array | None = None
     frame: tuple[Array, Array] | None = None
     memory: PyTree = None
+    leaders: Array | None = None
 
     def leader(self, state: State) -> Array:
-        """`[dim]` The point that attracts all particles: the global best, with its offset."""
-        return state.global_best if self.offset is None else state.global_best + self.offset
+        """The point that attracts the particles: the global best or else `leaders`, plus any offset."""
+        leader = state.global_best if self.leaders is None else self.leaders
+        with jax.numpy_rank_promotion("allow"):
+            return leader if self.offset is None else leader + self.offset
 
     def into(self, vectors: Array) -> Array:
         """Express `vectors [n, dim]` in the frame."""
@@ -118,6 +128,19 @@ class Part(Node):
     # A few built-in parts are faster when they see a whole tile, on one more axis at the end of every array. A subclass
     # does not inherit this.
     takes_batches: ClassVar[bool] = False
+    # Whether a built-in part does more with values than compare them. It then sees those that a user's part sees.
+    computes_with_values: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        for flag in ("has_velocity", "reads_position_fun"):  # with an annotation, it would be a number that is traced
+            if inspect.get_annotations(cls).get(flag) in (bool, "bool") and isinstance(vars(cls).get(flag), bool):
+                setattr(cls, flag, static(vars(cls)[flag]))
+        super().__init_subclass__()
+
+    @property
+    def is_users(self) -> bool:
+        """Whether its class is from outside jqpso."""
+        return origin_of_class(type(self)) != "jqpso"
 
     @property
     def reads_position_fun(self) -> bool:
@@ -166,14 +189,20 @@ class Steer(Part):
 
 
 class Follow(Part):
-    """A part that tries more points for each particle, right after its move."""
+    """A part that tries more points for each particle, right after its move.
+
+    To read the whole swarm, give either method one more argument after `block`, and name it `state`.
+    """
 
     def propose(self, block: Block, box: Box, random: Random) -> Proposal:
         """Return `k` points for each of the block's `n` particles. The loop clips them to the box."""
         raise _undefined(self, Follow.propose)
 
-    def accept(self, block: Block, points: Array, values: Array) -> Block:
-        """Take in the values `[n, k]`. By default the points compete for the personal bests."""
+    def accept(self, block: Block, points: Array, values: Array) -> Block | tuple[Block, PyTree]:
+        """Take in the values `[n, k]`, and return the block, or that and a new memory.
+
+        By default the points compete for the personal bests.
+        """
         for k in range(points.shape[1]):
             block = block.offer(points[:, k], values[:, k])
         return block
@@ -186,8 +215,11 @@ class Trial(Part):
         """Return `k` points. The loop clips them to the box."""
         raise _undefined(self, Trial.propose)
 
-    def accept(self, state: State, points: Array, values: Array) -> State:
-        """Take in the values `[k]`. By default each point replaces the worst personal best, if better."""
+    def accept(self, state: State, points: Array, values: Array) -> State | tuple[State, PyTree]:
+        """Take in the values `[k]`, and return the state, or that and a new memory.
+
+        By default each point replaces the worst personal best, if it is better.
+        """
         for point, value in zip(points, values, strict=True):
             funs = jnp.where(state.active, state.personal_best_fun, -jnp.inf)
             worst = numbered(len(funs), value.ndim) == funs.argmax(0)[None]
@@ -280,8 +312,8 @@ class Move(Part):
         """Return the block at its new positions, or that and a new memory. The loop applies the boundary rule."""
         raise _undefined(self, Move.move)
 
-    def select(self, block: Block) -> Block:
-        """Let the new positions, now evaluated, compete for the personal bests."""
+    def select(self, block: Block) -> Block | tuple[Block, PyTree]:
+        """Let the new positions, now evaluated, compete for the personal bests. It may return a new memory too."""
         return block.offer(block.position, block.position_fun)
 
 
@@ -327,6 +359,8 @@ class Algorithm(Node):
                     "Each of parts must be an instance of Steer, Attractor, Jump, Move, Follow, Trial or Initializer, "
                     f"not {part!r}."
                 )
+            for warning in uncalled(type(part)) if part.is_users else ():  # type: ignore[arg-type]
+                warn(warning)
         moves = sum(isinstance(part, Move) for part in self.parts)
         if moves > 1:
             raise ValueError(f"An algorithm has one move, but {moves} of its parts are a Move.")
@@ -346,6 +380,11 @@ class Algorithm(Node):
     def moves(self) -> bool:
         """Whether it has a stage in which the swarm moves. If not, a `Search` does all its work."""
         return type(self.move) is not Rule or self.has(Move)
+
+    @property
+    def has_users_parts(self) -> bool:
+        """Whether any of its parts is from outside jqpso."""
+        return any(part.is_users for part in self.parts)
 
     def has(self, kind: type[Part]) -> bool:
         """Whether any of its parts is of a kind."""

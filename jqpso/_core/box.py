@@ -1,17 +1,18 @@
 """The search box, and the rules that bring a stray coordinate back into it."""
 
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jqpso._checks import count
+from jqpso._checks import count, interval
 from jqpso._core.node import Node, array_module
 from jqpso._core.types import Numeric
 
 _Bound: TypeAlias = Numeric | Sequence[float]
+_ROUNDINGS = 8  # by which a user's arithmetic may put a point outside the box
 
 
 class Box(Node):
@@ -90,7 +91,30 @@ def check_bounds(lower: np.ndarray, upper: np.ndarray, may_be_infinite: bool = F
     for fault, where in faults.items():
         if where.any():
             i = int(where.argmax())
-            raise ValueError(f"The bounds ({lower[i]:g}, {upper[i]:g}) of variable {i} {fault}.")
+            raise ValueError(f"The bounds {interval(lower[i], upper[i])} of variable {i} {fault}.")
+
+
+def is_outside(x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """Return where `x [..., dim]` is NaN, or beyond its bounds by more than rounding can explain.
+
+    A number that float32 holds exactly may have been computed in float32, and is allowed the rounding of that.
+    """
+    sizes = [np.where(np.isfinite(bound), np.abs(bound), 0) for bound in (lower, upper)]
+    with np.errstate(over="ignore"):
+        coarse = np.finfo(np.float32).eps * (np.asarray(x).astype(np.float32) == x)
+    fine = _ROUNDINGS * np.finfo(np.asarray(lower).dtype).eps * np.maximum(*sizes)
+    return ~((x >= lower - np.maximum(fine, coarse * sizes[0])) & (x <= upper + np.maximum(fine, coarse * sizes[1])))
+
+
+def start_range_inside(low: Any, high: Any, lower: Any, upper: Any) -> np.ndarray:
+    """Return the sides `[2, dim]` of a start range, moved into the bounds if only rounding has put them outside."""
+    if (outside := is_outside(sides := np.stack([low, high]), lower, upper).any(0)).any():
+        i = int(outside.argmax())
+        raise ValueError(
+            f"The start range {interval(low[i], high[i])} of variable {i} reaches outside the box, whose bounds are "
+            f"{interval(lower[i], upper[i])}."
+        )
+    return np.clip(sides, lower, upper).astype(np.result_type(lower))
 
 
 def _reflect(x: Array, personal_best: Array, box: Box, spare: Array) -> Array:

@@ -21,8 +21,8 @@ from jqpso._origins import origin_of_module
 _GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
 
 
-def refuse_frozen_draws(name: str, trace: Callable[[], core.ClosedJaxpr]) -> None:
-    """Raise a ValueError if the code that `trace` traces draws from anything but the run's random numbers.
+def refuse_frozen_draws(name: str, trace: Callable[[], core.ClosedJaxpr]) -> core.ClosedJaxpr:
+    """Return what `trace` traces, or raise a ValueError if that code draws from anything but the run's random numbers.
 
     Warn if it draws from those inside a loop or a `vmap`. That repeats them only within one call, which may be meant.
     """
@@ -59,6 +59,7 @@ def refuse_frozen_draws(name: str, trace: Callable[[], core.ClosedJaxpr]) -> Non
             f"{name} draws random numbers inside {repeater}, which traces its body once. So every pass gets the same "
             "numbers. Draw them beforehand, with one more axis for the passes."
         )
+    return first
 
 
 def _named(frame: types.FrameType) -> Iterator[tuple[str, object]]:

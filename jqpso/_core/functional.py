@@ -4,10 +4,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jqpso._checks import count
+from jqpso._checks import count, warn
 from jqpso._core.algorithm import Algorithm, Search
 from jqpso._core.loop import Start, first_memories, first_state, next_state, stages_of, unfinished
 from jqpso._core.memory import shaped_like
+from jqpso._core.mistakes import nan_warning
 from jqpso._core.node import is_traced
 from jqpso._core.numerics.random import key_of
 from jqpso._core.problem import Problem
@@ -41,7 +42,8 @@ def init(
         max_evaluations: A budget that no step exceeds. Schedules follow it if it runs out first.
         x0: A point `[dim]` or several `[n, dim]`, for the first particles.
     """
-    return _init(algorithm, problem, _start(algorithm, problem, key, swarm_size, iterations, max_evaluations, x0))
+    start = _start(algorithm, problem, key, swarm_size, iterations, max_evaluations, x0)
+    return _warned_of_nans(algorithm, _init(algorithm, problem, start))
 
 
 def step(algorithm: Algorithm, problem: Problem, state: State) -> State:
@@ -65,7 +67,7 @@ def step(algorithm: Algorithm, problem: Problem, state: State) -> State:
     structure = (len(state.memory), state.velocity is not None, state.restart is not None)
     if structure != (len(algorithm.parts), algorithm.has_velocity, algorithm.restart is not None):
         raise ValueError("The state was made by an algorithm with other parts than this one.")
-    return _step(algorithm, problem, state)
+    return _warned_of_nans(algorithm, _step(algorithm, problem, state))
 
 
 def run(
@@ -86,7 +88,14 @@ def run(
     >>> bool(state.best_fun < 1e-10), int(state.nfev)
     (True, 4020)
     """
-    return _run(algorithm, problem, _start(algorithm, problem, key, swarm_size, iterations, max_evaluations, x0))
+    start = _start(algorithm, problem, key, swarm_size, iterations, max_evaluations, x0)
+    return _warned_of_nans(algorithm, _run(algorithm, problem, start))
+
+
+def _warned_of_nans(algorithm: Algorithm, state: State) -> State:
+    if not isinstance(state.nan_from, jax.core.Tracer) and (warning := nan_warning(algorithm, state)):
+        warn(warning)
+    return state
 
 
 def _check(algorithm: object, problem: object) -> None:

@@ -9,11 +9,12 @@ from jax import Array, lax
 
 from jqpso._core.algorithm import Algorithm, Follow, Initializer, Part, Proposal, Search, Trial
 from jqpso._core.hits import Hits
+from jqpso._core.mistakes import with_nans_noted
 from jqpso._core.node import Node, static
 from jqpso._core.numerics.arrays import materialise, numbered
 from jqpso._core.numerics.random import Random
 from jqpso._core.problem import Problem, Screened
-from jqpso._core.stages import MOVE, START, Cursor, Stages, part_stages
+from jqpso._core.stages import FIRST_PART, MOVE, START, Cursor, Stages, part_stages
 from jqpso._core.state import State
 from jqpso._core.types import ArrayLike, DType, Numeric, PyTree
 
@@ -102,12 +103,14 @@ def scatter(stages: Stages, start: Start) -> State:
         key=start.key,
         memory=(),
         restart=None,
+        nan_from=jnp.full(batch, -1, jnp.int32) if stages.algorithm.has_users_parts else None,
     )
     if start.levels is not None:
         levels = jnp.asarray(start.levels, dtype)
         state = state.replace(hits=Hits(levels, jnp.zeros(levels.shape, counter.dtype), jnp.zeros_like(levels)))
     if stages.algorithm.has(Initializer):
-        position = _with_x0(stages, start, _initialized(stages, state))
+        state, position = _initialized(stages, state)
+        position = _with_x0(stages, start, position)
         state = state.replace(position=position, personal_best=position[: start.capacity])
     restart = stages.algorithm.restart
     return state if restart is None else state.replace(restart=restart.init(state))
@@ -122,8 +125,8 @@ def _with_x0(stages: Stages, start: Start, position: Array) -> Array:
     return materialise(stages.box.clip(jnp.where(numbered(len(position), 1 + batch_ndim) < len(x0), given, position)))
 
 
-def _initialized(stages: Stages, state: State) -> Array:
-    """Return the points of the `Initializer` parts, followed by those of the particles that are not in use yet."""
+def _initialized(stages: Stages, state: State) -> tuple[State, Array]:
+    """Return the state, and the `Initializer` parts' points, followed by those of the particles not yet in use."""
     size = stages.capacity // stages.algorithm.capacity(1, state.dim)
     points, random = state.position[:size], functools.partial(stages.random, cursor=Cursor(state))
     for stage in part_stages(stages.algorithm, Initializer):
@@ -133,7 +136,8 @@ def _initialized(stages: Stages, state: State) -> Array:
             raise ValueError(
                 f"An Initializer must return at least {size} points of {state.dim} variables, not {shape}."
             )
-    return jnp.concatenate([stages.inside(points.astype(state.position.dtype)), state.position[size:]])
+        state = with_nans_noted(state, stage - FIRST_PART, points)
+    return state, jnp.concatenate([stages.inside(points.astype(state.position.dtype)), state.position[size:]])
 
 
 def first_memories(stages: Stages, state: State) -> tuple[PyTree, ...]:

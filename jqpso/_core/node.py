@@ -9,10 +9,11 @@ from typing import Any, Self, dataclass_transform
 import jax
 import numpy as np
 
+from jqpso._checks import unknown
 from jqpso._core.types import PyTree
 
 
-def static(*, default: Any = dataclasses.MISSING) -> Any:
+def static(default: Any = dataclasses.MISSING) -> Any:
     """Mark a field as structure: a new value compiles anew, and `vmap` cannot map over it."""
     return dataclasses.field(default=default, metadata={"static": True})
 
@@ -51,8 +52,8 @@ class Node:
 
     def replace(self, **changes: PyTree) -> Self:
         """Return a copy with some fields changed."""
-        if unknown := changes.keys() - vars(self).keys():
-            raise TypeError(f"{type(self).__name__} has no field {unknown.pop()!r}.")
+        for name in changes.keys() - vars(self).keys():
+            raise TypeError(unknown(f"field of {type(self).__name__}", name, vars(self)))
         node = object.__new__(type(self))
         vars(node).update(vars(self), **changes)
         return node

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jqpso._core.box import Box
+from jqpso._core.box import Box, start_range_inside
 from jqpso._core.node import Node, is_traced, static
 from jqpso._core.numerics.random import Random
 from jqpso._core.types import AnyFunction, ArrayLike, DType, PyTree
@@ -18,6 +18,17 @@ from jqpso._core.types import AnyFunction, ArrayLike, DType, PyTree
 def infeasible_from(dtype: DType) -> float:
     """Return the merit from which a point is infeasible. Feasible values are capped just below it."""
     return 1e200 if dtype == jnp.float64 else 1e22
+
+
+def merit_of_violation(violation: Array) -> Array:
+    """Return the merit of an infeasible point, which is above that of any feasible one."""
+    floor, finfo = infeasible_from(violation.dtype), jnp.finfo(violation.dtype)
+    return floor * jnp.clip(violation / finfo.eps, 1, finfo.max / floor / 2)
+
+
+def violation_of_merit(merit: Array) -> Array:
+    """Undo `merit_of_violation`."""
+    return merit / infeasible_from(merit.dtype) * np.finfo(merit.dtype).eps
 
 
 class Screened(NamedTuple):
@@ -163,8 +174,7 @@ class Problem(Node):
         if init_box.dim != box.dim:
             raise ValueError(f"The start range has {init_box.dim} variables, but the box has {box.dim}.")
         if not is_traced((box, init_box)):
-            outside = (np.asarray(init_box.lower) < box.lower) | (np.asarray(init_box.upper) > box.upper)
-            if outside.any():
-                raise ValueError(f"The start range of variable {int(outside.argmax())} reaches outside the box.")
+            sides = map(np.asarray, (init_box.lower, init_box.upper, box.lower, box.upper))
+            init_box = box if init_box is box else Box(*start_range_inside(*sides))
         args = args if isinstance(args, tuple) else (args,)
         vars(self).update(fun=as_objective(fun), box=box, args=args, init_box=init_box)

@@ -35,11 +35,11 @@ from jqpso._core.algorithm import (
     Trial,
 )
 from jqpso._core.box import Box, confine
-from jqpso._core.calling import call
-from jqpso._core.mistakes import check_guide
+from jqpso._core.calling import call, place_of_state
+from jqpso._core.mistakes import check_guide, with_nans_noted
 from jqpso._core.node import Node, static
-from jqpso._core.numerics.arrays import either, lowest, materialise, numbered, take
-from jqpso._core.numerics.random import Random
+from jqpso._core.numerics.arrays import either, like, lowest, materialise, numbered, take
+from jqpso._core.numerics.random import Draws, Random
 from jqpso._core.problem import Screened
 from jqpso._core.region import Region
 from jqpso._core.state import Block, State
@@ -52,6 +52,7 @@ _NOISE = 1 << 16  # added to a stage's number for the streams of a noisy objecti
 _KIND = 1 << 17  # added to a part's number for each kind that it has, in `_KINDS`, before the one that draws
 _PER_BLOCK = (Move, Attractor, Jump, Follow)
 _KINDS = (*_PER_BLOCK, Trial, Steer)
+_PER_PARTICLE = {"coefficient": 1, "centre": 2, "offset": 2, "leaders": 2}  # fields of a guide, from so many axes on
 ROWS = ("position", "position_fun", "velocity", "personal_best", "personal_best_fun")
 
 
@@ -124,13 +125,34 @@ class Stages(Node):
 
     def call(self, stage: int, method: str, state: State, *args: PyTree) -> PyTree:
         """Call a method of a stage's part, for each swarm."""
-        memory = _memory(state, stage) if state.memory else None
-        result = call(self._part(stage), method, memory, args, state.best_fun.shape)
+        return call(self.algorithm, stage - FIRST_PART, method, state, args, self.limits is not None)
 
-        def counted(node: PyTree) -> PyTree:  # a tile's swarms count their iterations together
-            return node.replace(iteration=state.iteration, iterations=state.iterations) if _is_state(node) else node
+    def _noted(self, stage: int, state: State, arrays: PyTree, used: Array | None = None) -> State:
+        """Note any NaN among what a user's part has returned."""
+        return with_nans_noted(state, stage - FIRST_PART, arrays, used) if self._part(stage).is_users else state
 
-        return jax.tree.map(counted, result, is_leaf=_is_state)
+    def _changed_state(self, stage: int, method: str, state: State, *args: PyTree) -> State:
+        """Call a method that takes the state and returns it, perhaps with a new memory."""
+        new = self.call(stage, method, state, state, *args)
+        new = new if isinstance(new, State) else _with_memory(new[0], stage, new[1])
+        return self._noted(stage, new, _new_points(new, state), new.active)
+
+    def _changed_block(self, stage: int, method: str, cursor: Cursor, *args: PyTree) -> Cursor:
+        """Call a method that takes the block and returns it, perhaps with a new memory."""
+        state, new = cursor.state, self.call(stage, method, cursor.state, *args)
+        if not isinstance(new, Block):
+            new, state = new[0], _with_memory(state, stage, new[1])
+        if state.nan_from is not None:
+            old = next(arg for arg in args if isinstance(arg, Block))
+            state = self._noted(stage, state, _new_points(new, old), self._steered(cursor))
+        return cursor.replace(state=state, block=new)
+
+    def _follows(self, stage: int, method: str, cursor: Cursor, *args: PyTree) -> tuple[PyTree, ...]:
+        """Return the arguments of a `Follow`'s method. If it asks for the state, that has the block's move in it."""
+        args = (cursor.block, *args)
+        if (place := place_of_state(self._part(stage), method)) is None:
+            return args
+        return (*args[:place], self._put(cursor).state, *args[place:])
 
     def first_memory(self, stage: int, state: State) -> PyTree:
         """Return the memory with which a part starts."""
@@ -145,8 +167,7 @@ class Stages(Node):
         for stage in part_stages(self.algorithm, Part):
             if type(self._part(stage)).prepare is not Part.prepare:
                 random = self.random(_PREPARING + stage - FIRST_PART, Cursor(state))
-                state, memory = self.call(stage, "prepare", state, state, _memory(state, stage), self.region, random)
-                state = _with_memory(state, stage, memory)
+                state = self._changed_state(stage, "prepare", state, _memory(state, stage), self.region, random)
         progress, age = state.progress, jnp.broadcast_to(state.iteration, state.best_fun.shape)
         if state.restart is not None:  # schedules run anew, over what is left
             born = state.restart.born_progress
@@ -155,11 +176,19 @@ class Stages(Node):
         coefficient = self.algorithm.move.coefficient(progress, age)
         guide = Guide(state.mean(state.personal_best), coefficient, progress)
         for stage in part_stages(self.algorithm, Steer):
-            guide, random = guide.replace(memory=_memory(state, stage)), self.random(stage, Cursor(state), Steer)
-            guide = self.call(stage, "steer", state, guide, state, self.box, random)
-            state = _with_memory(state, stage, guide.memory)
-            guide = guide.replace(coefficient=jnp.asarray(guide.coefficient))  # which may be a Python number
+            state, guide = self._steer(stage, state, guide)
         return Cursor(state, materialise(guide.replace(memory=None)), jnp.int32(0))
+
+    def _steer(self, stage: int, state: State, guide: Guide) -> tuple[State, Guide]:
+        old, random = guide.replace(memory=_memory(state, stage)), self.random(stage, Cursor(state), Steer)
+        guide = self.call(stage, "steer", state, old, state, self.box, random)
+        state, guide = _with_memory(state, stage, guide.memory), jax.tree.map(jnp.asarray, guide)  # of Python numbers
+        for name, axes in _PER_PARTICLE.items() if state.nan_from is not None else ():
+            if (new := getattr(guide, name)) is not None and new is not getattr(old, name):
+                has_rows = new.ndim - state.nfev.ndim >= axes and len(new) == self.capacity
+                used = _is_steered(state)
+                state = self._noted(stage, state, new, state.active & used[None] if has_rows else used)
+        return state, guide
 
     def is_due(self, stage: int, cursor: Cursor) -> Array:
         """`[*batch]` Whether a search gets the round that the cursor is at."""
@@ -177,19 +206,18 @@ class Stages(Node):
             wanted = numbered(len(points), state.best_fun.ndim) < self._size(state)[None] + extra
         elif stage == MOVE:
             state, block = self._move(cursor)
-            cursor, points, wanted = cursor.replace(state=state, block=block), block.position, self._moving(cursor)
+            cursor, points, wanted = cursor.replace(block=block), block.position, self._moving(cursor)
         elif isinstance(self._part(stage), Trial):
-            points, wanted = self._proposed(stage, cursor, Trial, state, self.box)
+            state, points, wanted = self._proposed(stage, cursor, Trial, state, self.box)
         elif isinstance(self._part(stage), Search):
-            points, wanted = self._proposed(stage, cursor, Search, _memory(state, stage), state, self.region)
+            state, points, wanted = self._proposed(stage, cursor, Search, _memory(state, stage), state, self.region)
             wanted &= self.is_due(stage, cursor)[None]
         else:
-            points, wanted = self._proposed(stage, cursor, Follow, cursor.block, self.box)
-            wanted = (wanted & self._moving(cursor)[:, None]).reshape(-1, *state.best_fun.shape)
-            points = points.reshape(-1, *state.best_x.shape)
+            state, points, wanted = self._proposed(stage, cursor, Follow, self.box)
+            points, wanted = points.reshape(-1, *state.best_x.shape), wanted.reshape(-1, *state.best_fun.shape)
         if state.max_evaluations is not None:
             wanted &= jnp.cumsum(wanted, 0, state.nfev.dtype) <= (state.max_evaluations - state.nfev)[None]
-        return cursor, Proposal(points, wanted)
+        return cursor.replace(state=state), Proposal(points, wanted)
 
     def accept(self, stage: int, cursor: Cursor, proposal: Proposal, screened: Screened, values: Array) -> Cursor:
         """Take in the values `[n, *batch]` of a stage's points."""
@@ -208,19 +236,21 @@ class Stages(Node):
             return cursor.replace(state=state, index=cursor.index + 1)
         if block is None:
             state = self._watched(state, "after_trial", state, points, values, self.region)
-            return cursor.replace(state=self.call(stage, "accept", state, state, points, values))
+            return cursor.replace(state=self._changed_state(stage, "accept", state, points, values))
+        cursor = cursor.replace(state=state)
         if stage == MOVE:
             known = values if block.position_fun is None else jnp.where(wanted, values, block.position_fun)
             if own := part_stages(self.algorithm, Move):
-                block = self.call(own[0], "select", state, block.replace(position_fun=values)).replace(
-                    position_fun=known
-                )
+                cursor = self._changed_block(own[0], "select", cursor, block.replace(position_fun=values))
             else:
-                block = block.replace(position_fun=known).offer(points, values)
+                cursor = cursor.replace(block=block.offer(points, values))
+            assert cursor.block is not None
+            cursor = cursor.replace(block=cursor.block.replace(position_fun=known))
         else:
             points, values = (a.reshape(self.block_size, -1, *a.shape[1:]) for a in (points, values))
-            block = self.call(stage, "accept", state, block, points, values)
-        cursor = cursor.replace(state=state, block=block)
+            cursor = self._changed_block(
+                stage, "accept", cursor, *self._follows(stage, "accept", cursor, points, values)
+            )
         return self._put(cursor) if stage == max([MOVE, *part_stages(self.algorithm, Follow)]) else cursor
 
     def finish(self, cursor: Cursor) -> State:
@@ -290,14 +320,13 @@ class Stages(Node):
         )
         draws = self.random(MOVE, cursor).coordinates(self.block_size, state.dim)
         if own := part_stages(self.algorithm, Move):
-            guide = guide.replace(memory=_memory(state, own[0]))
-            new = self.call(own[0], "move", state, old, guide, state, self.box, self.random(own[0], cursor, Move))
-            if isinstance(new, tuple):
-                new, state = new[0], _with_memory(state, own[0], new[1])
+            guide, random = guide.replace(memory=_memory(state, own[0])), self.random(own[0], cursor, Move)
+            moved = self._changed_block(own[0], "move", cursor, old, guide, state, self.box, random)
+            state, new = moved.state, moved.block
+            assert new is not None
             self._check_shape(own[0], new.position, old.position)
         else:
-            check_guide(guide, state, reads_centre=not self.algorithm.has_velocity)
-            new = self.algorithm.move.move(old, guide.leader(state), guide, self.box, draws, self._changes(old, cursor))
+            state, new = self._usual_move(old, draws, cursor)
         position = confine(self.algorithm.boundary, new.position, old.personal_best, self.box, draws.spare)
         velocity = new.velocity
         if state.restart is not None:
@@ -312,25 +341,44 @@ class Stages(Node):
         position, velocity = materialise((position, velocity))
         return state, old.replace(position=position, velocity=velocity)
 
-    def _changes(self, block: Block, cursor: Cursor) -> Changes:
-        """Let each Attractor and Jump part in turn change the usual values."""
-        state, guide = cursor.state, cursor.guide
-        assert guide is not None
+    def _usual_move(self, block: Block, draws: Draws, cursor: Cursor) -> tuple[State, Block]:
+        """Do the algorithm's own move, in which each Attractor and Jump part in turn changes the usual values."""
+        state, guide = cursor.state, self._guide_of_block(cursor)
+        leader = guide.leader(state)
 
         def changed(kind: type, method: str, values: Array) -> Array:
+            nonlocal state
             for stage in part_stages(self.algorithm, kind):
                 own = guide.replace(memory=_memory(state, stage))
                 values = self.call(stage, method, state, values, block, own, state, self.random(stage, cursor, kind))
                 self._check_shape(stage, values, block.position)
+                state = self._noted(stage, state, values, self._steered(cursor))
             return values
 
         def attractor(offset: Array) -> Array:
             if not self.algorithm.has(Attractor):
                 return offset
-            leader = guide.leader(state)[None]  # a part sees points as the objective does
-            return guide.into(changed(Attractor, "attract", leader + guide.back(offset)) - leader)
+            origin = like(leader, offset)  # a part sees points as the objective does
+            return guide.into(changed(Attractor, "attract", origin + guide.back(offset)) - origin)
 
-        return Changes(attractor, lambda usual: changed(Jump, "jump", usual))
+        changes = Changes(attractor, lambda usual: changed(Jump, "jump", usual))
+        block = self.algorithm.move.move(block, leader, guide, self.box, draws, changes)
+        return state, block
+
+    def _guide_of_block(self, cursor: Cursor) -> Guide:
+        """Return the guide, with the block's rows of whatever it has for each particle."""
+        state, guide = cursor.state, cursor.guide
+        assert guide is not None
+        check_guide(guide, self.capacity, state, reads_centre=not self.algorithm.has_velocity)
+        for name, axes in _PER_PARTICLE.items():
+            if (rows := getattr(guide, name)) is not None and (own_axes := rows.ndim - state.nfev.ndim) >= axes:
+                rows = Stages.read_rows(self, rows, cursor) if len(rows) == self.capacity else rows
+                guide = guide.replace(**{name: rows if own_axes == 2 else rows[:, None]})
+        return guide
+
+    def _steered(self, cursor: Cursor) -> Array:
+        """`[n, *batch]` Which particles of the block go where their move takes them."""
+        return self._moving(cursor) & _is_steered(cursor.state)[None]
 
     def _check_shape(self, stage: int, given: Array, like: Array) -> None:
         if (jnp.shape(given), jnp.result_type(given)) != (like.shape, like.dtype):
@@ -349,10 +397,12 @@ class Stages(Node):
         bests = (self.read_rows(rows, cursor) for rows in (state.personal_best, state.personal_best_fun))
         return cursor.replace(state=state.with_global_best(*bests), index=cursor.index + 1, block=None)
 
-    def _proposed(self, stage: int, cursor: Cursor, kind: type, *args: PyTree) -> Proposal:
-        """Ask a part for points, and bring them into the box."""
+    def _proposed(self, stage: int, cursor: Cursor, kind: type, *args: PyTree) -> tuple[State, Array, Array]:
+        """Ask a part for points, and bring them into the box. Return the state, the points and which are wanted."""
         state, leading = cursor.state, 2 if kind is Follow else 1  # the axes before that of the variables
-        points, wanted = self.call(stage, "propose", state, *args, self.random(stage, cursor, kind))
+        args = (*args, self.random(stage, cursor, kind))
+        args = self._follows(stage, "propose", cursor, *args) if kind is Follow else args
+        points, wanted = self.call(stage, "propose", state, *args)
         if points.shape[leading:] != state.best_x.shape or (leading == 2 and len(points) != self.block_size):
             expected, shape = (
                 "[n, k, dim]" if leading == 2 else "[k, dim]",
@@ -362,7 +412,8 @@ class Stages(Node):
                 f"{type(self._part(stage)).__name__} must propose points {expected}, not of shape {shape}."
             )
         wanted = jnp.broadcast_to(wanted, points.shape[:leading] + state.best_fun.shape)
-        return Proposal(materialise(self.inside(points)), wanted)
+        wanted = wanted & self._moving(cursor)[:, None] if kind is Follow else wanted
+        return self._noted(stage, state, points, wanted), materialise(self.inside(points)), wanted
 
     def inside(self, points: Array) -> Array:
         """Clip a part's points to the box, unless the algorithm ignores the bounds."""
@@ -371,8 +422,15 @@ class Stages(Node):
         return jnp.where(jnp.broadcast_to(self.box.width > 0, points.shape), points, self.box.clip(points))
 
 
-def _is_state(node: PyTree) -> bool:
-    return isinstance(node, State)
+def _is_steered(state: State) -> Array:
+    """`[*batch]` Whether the moves of this iteration count. A swarm that restarts is scattered instead."""
+    return jnp.ones(state.nfev.shape, bool) if state.restart is None else ~state.restart.fresh
+
+
+def _new_points(new: State | Block, old: State | Block) -> list[Array]:
+    """Return those of the particles' points and velocities that a part has replaced."""
+    pairs = ((getattr(new, name), getattr(old, name)) for name in ("position", "velocity", "personal_best"))
+    return [own for own, was in pairs if own is not was and jnp.shape(own) == jnp.shape(old.position)]
 
 
 def _memory(state: State, stage: int) -> PyTree:

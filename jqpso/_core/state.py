@@ -10,7 +10,29 @@ from jqpso._core.numerics.ranking import ranks
 from jqpso._core.types import PyTree
 
 
-class State(Node):
+class _Violations:
+    """What a state and a block tell a part about the constraints."""
+
+    position_fun: Array | None
+    personal_best_fun: Array
+    worst_feasible: Array | None
+
+    def violation(self, values: Array) -> Array:
+        """Return the sum of the violations at the points that have some `values`. It is 0 where they are feasible."""
+        return jnp.zeros_like(values) if self.worst_feasible is None else jnp.maximum(values - self.worst_feasible, 0)
+
+    @property
+    def personal_best_violation(self) -> Array:
+        """The `violation` at each personal best."""
+        return self.violation(self.personal_best_fun)
+
+    @property
+    def position_violation(self) -> Array | None:
+        """The `violation` at each position, if `position_fun` is known."""
+        return None if self.position_fun is None else self.violation(self.position_fun)
+
+
+class State(_Violations, Node):
     """All that the next iteration depends on.
 
     The shapes are those of one swarm, which is what a part sees. In a tile, every array but the two counts of
@@ -36,6 +58,10 @@ class State(Node):
         memory: What each part keeps between iterations.
         restart: What the restart rule keeps, or None.
         hits: When the run first reached each of some values, or None.
+        nan_from: The place among the algorithm's parts of the first one that has returned NaN or an infinite number, or
+            -1. It is None if no part is the user's.
+        worst_feasible: Under constraints, a part sees this value plus the violation for an infeasible point. It is None
+            outside a part, and without constraints.
     """
 
     best_x: Array
@@ -56,6 +82,8 @@ class State(Node):
     memory: tuple[PyTree, ...]
     restart: PyTree
     hits: Hits | None = None
+    nan_from: Array | None = None
+    worst_feasible: Array | None = None
 
     @property
     def dim(self) -> int:
@@ -110,7 +138,7 @@ class State(Node):
         return self.replace(best_x=choose(better[None], x, self.best_x), best_fun=jnp.where(better, fun, self.best_fun))
 
 
-class Block(Node):
+class Block(_Violations, Node):
     """The particles that move together: one in the sequential order, all in the synchronous.
 
     Attributes:
@@ -120,6 +148,7 @@ class Block(Node):
         personal_best: `[n, dim]`
         personal_best_fun: `[n]`
         index: `[n]` The particles' numbers in the swarm, from 0.
+        worst_feasible: As in the `State`.
     """
 
     position: Array
@@ -128,6 +157,7 @@ class Block(Node):
     personal_best: Array
     personal_best_fun: Array
     index: Array | None = None
+    worst_feasible: Array | None = None
 
     def offer(self, points: Array, values: Array) -> "Block":
         """Let `points [n, dim]` compete for the personal bests."""

@@ -1,8 +1,10 @@
 """Which devices to use, and how many runs each takes at a time."""
 
 import contextlib
+import os
 import platform
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -12,6 +14,7 @@ from jqpso._checks import cores, resolve
 from jqpso._core.algorithm import Algorithm
 from jqpso._core.types import Device, DType
 from jqpso._forks import refuse_if_forked
+from jqpso._jax.debugging import jit_enabled
 
 _CPU_WIDTH = 32  # fills the vector units, while a particle's arrays still fit the first-level cache
 _CPU_TILE_BYTES = 256 * 2**20
@@ -20,6 +23,7 @@ MOST_PADDING = 0.1  # of an accelerator's lanes
 # Tiles have one of these widths, so that jobs of nearly the same size share a compilation.
 _WIDTHS = np.unique(np.arange(1, 64)[:, None] << np.arange(26))
 MAX_SWARM_BYTES = 16 * 2**30
+_BYTES_A_SAMPLE = 64  # of a run's history: two numbers, and the copies that are made of them
 
 
 def local_devices(name: str | None = None) -> list[Device]:
@@ -70,18 +74,53 @@ def swarm_bytes(algorithm: Algorithm, swarm_size: int, dim: int, dtype: DType, r
     return needed
 
 
+def check_history(samples: int, runs: int) -> None:
+    """Refuse a history that would take more than the memory that this process can have."""
+    if (needed := _BYTES_A_SAMPLE * samples * runs) > 2**26 and needed > (memory := _memory()):
+        raise ValueError(
+            f"The history needs about {needed / 2**30:,.1f} GiB of memory, and there are {memory / 2**30:,.1f} GiB. "
+            f"Keep fewer samples, with a history that is at least {-(-needed // memory):,} times as large a number, or "
+            "plan fewer iterations or runs."
+        )
+
+
+def _memory() -> int:
+    """Return the least of the machine's memory, the limit of a container, and the limit on the address space."""
+    limits = []
+    with contextlib.suppress(AttributeError, ValueError, OSError):  # Windows has neither `sysconf` nor `resource`
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+        import resource
+
+        limits += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    for file in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with contextlib.suppress(ValueError, OSError):
+            limits.append(int(Path(file).read_text()))
+    return min((limit for limit in limits if limit > 0), default=MAX_SWARM_BYTES)
+
+
+def _features() -> tuple[str, ...]:
+    vectors = np.show_config(mode="dicts").get("SIMD Extensions", {})
+    flags = (flag for flag in os.environ.get("XLA_FLAGS", "").split() if flag.startswith(("--xla_cpu", "--xla_gpu")))
+    return (*vectors.get("baseline", ()), *vectors.get("found", ()), *sorted(flags))
+
+
 class Hardware(NamedTuple):
-    """What planning needs to know of `devices` devices of one kind, which may be on another machine."""
+    """What planning needs to know of `devices` devices of one kind, which may be on another machine.
+
+    Attributes:
+        features: What else the rounding depends on: the processor's vector instructions, and the flags for XLA.
+    """
 
     platform: str
     kind: str
     tile_bytes: int
     devices: int = 1
+    features: tuple[str, ...] = ()
 
     @classmethod
     def cpu(cls) -> "Hardware":
         """Describe this machine's processor."""
-        return cls("cpu", platform.machine(), _CPU_TILE_BYTES)
+        return cls("cpu", platform.machine(), _CPU_TILE_BYTES, features=_features())
 
     @classmethod
     def of(cls, device: Device) -> "Hardware":
@@ -89,7 +128,7 @@ class Hardware(NamedTuple):
         if device.platform == "cpu":
             return cls.cpu()
         memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
-        return cls(device.platform, device.device_kind, memory // 2, len(device.client.local_devices()))
+        return cls(device.platform, device.device_kind, memory // 2, len(device.client.local_devices()), _features())
 
     def tile_width(self, run_bytes: int, runs: Sequence[int], *, fixed: bool = False) -> int:
         """Return how many runs share a tile: on an accelerator as many as its memory holds, if each device gets some.
@@ -128,7 +167,7 @@ def as_dtype(dtype: DType) -> np.dtype:
 
 @contextlib.contextmanager
 def precision(dtype: DType) -> Iterator[None]:
-    """Make `dtype` JAX's default precision, in this thread and for now."""
+    """Make `dtype` JAX's default precision, in this thread and for now. The engine works within this."""
     refuse_if_forked()
-    with jax.enable_x64(np.dtype(dtype) == np.float64):
+    with jax.enable_x64(np.dtype(dtype) == np.float64), jit_enabled():
         yield

@@ -1,7 +1,8 @@
 """The loop turned inside out: it hands points to Python, and waits for their values."""
 
+import math
 import time
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,6 @@ from jqpso._core.algorithm import Follow, Search, Trial
 from jqpso._core.loop import scatter
 from jqpso._core.problem import Screened
 from jqpso._core.stages import MOVE, START, Cursor, part_stages
-from jqpso._core.state import State
 from jqpso._core.types import Device, PyTree
 from jqpso._engine.compiler import Compiler, Executable
 from jqpso._engine.devices import precision
@@ -59,8 +59,31 @@ class Answer(NamedTuple):
     screened: Screened | None = None
 
 
-# An iteration. It returns the new progress, and whether any run goes on.
-Exchange = Generator[Question, Answer | None, tuple[Packed, bool]]
+class Turn(NamedTuple):
+    """Where an iteration waits for an answer. Answering does not change it, so it can be answered again.
+
+    Attributes:
+        before: The progress before the iteration, or None before the first evaluation.
+        stages: Those of the iteration in their order, and `place` the one that asks.
+        asked: What its answer will need.
+        rows: Of each point of the question, among all that the stage has room for.
+    """
+
+    question: Question
+    before: Packed | None
+    stages: list[int]
+    place: int
+    asked: Packed
+    rows: np.ndarray
+    room: int
+
+
+class Over(NamedTuple):
+    """The end of an iteration: the new progress, and whether any run goes on."""
+
+    progress: Packed
+    goes_on: bool
+
 
 # The monitor, and the progress before the iteration. Only the kernel that ends an iteration gets them, so that the
 # other kernels serve every stopping rule.
@@ -147,7 +170,7 @@ class HostLoop:
             if job.start.spent is None:  # so that traced objectives, host ones and `AskTell` share their kernels
                 job = job.replace(start=job.start.replace(spent=as_array(np.zeros(job.start.key.shape[1:], int))))
             self._job, self._monitor = jax.device_put((pack(job.replace(monitor=Monitor())), pack(job.monitor)), device)
-        self._device, self._used, self._compiler = device, used, compiler
+        self._device, self._dtype, self._used, self._compiler = device, job.dtype, used, compiler
         self._quick = 2 if is_idle else job.is_small or (job.algorithm.has(Search) and job.start.key.ndim == 1)
         self.seconds_compiling = 0.0
         self._batch, hosted = job.start.key.shape[1:], job.problem.fun.hosted_outputs
@@ -157,56 +180,57 @@ class HostLoop:
         self._trials, self._searches = (part_stages(job.algorithm, kind) for kind in (Trial, Search))
         self._first = (self._per_block + self._trials + self._searches)[0]
 
-    def iteration(self, progress: Packed | None) -> Exchange:
-        """Do the iteration after `progress`, or the first evaluation if there is none."""
+    def begin(self, progress: Packed | None) -> Turn | Over:
+        """Start the iteration after `progress`, or the first evaluation if there is none."""
         if progress is not None and (_open, self._first) not in self._kernels:
             self._compile_ahead(progress)
         outcome, blocks = self._call(_open, (START if progress is None else self._first,), progress)
         moves = self._per_block and self._per_block * int(blocks)  # reading `blocks` waits for the kernel
-        stages = [START] if progress is None else moves + self._trials + self._searches
-        for stage, following in zip(stages, [*stages[1:], None], strict=True):
-            while stage in self._searches and (question := self._read(outcome))[-1, -1, : self._used].any():
-                answer = yield from self._exchange(question)
-                outcome = self._call(_answer, (stage, stage), None, self._asked, answer)
-            end = self._end(following, progress)
-            if stage in self._searches:
-                outcome = self._call(_pass, (stage, following), end, self._asked)
-            else:
-                answer = yield from self._exchange(self._read(outcome))
-                outcome = self._call(_answer, (stage, following), end, self._asked, answer)
-        return outcome[0], bool(np.asarray(outcome[1]))
+        return self._next(progress, [START] if progress is None else moves + self._trials + self._searches, 0, outcome)
+
+    def tell(self, turn: Turn, answer: Answer) -> Turn | Over:
+        """Answer a question, and go on to the next."""
+        (points, lanes, *_), rows, columns = turn.question, turn.rows, self._no_answer(turn.room)
+        with np.errstate(over="ignore"):
+            columns[rows, 0, lanes], columns[rows, 1, lanes] = answer.values, answer.costs
+            if (screened := answer.screened) is not None:
+                columns[rows, 2:, lanes] = np.c_[screened.violation, screened.points, screened.constraints]
+            elif self._columns > 2:  # the points stay where they are
+                columns[rows, 3 : 3 + points.shape[1], lanes] = points
+        return self._next(turn.before, turn.stages, *self._answered(*turn[1:5], columns))
+
+    def _next(self, before: Packed | None, stages: list[int], place: int, outcome: PyTree) -> Turn | Over:
+        """Pass over the stages that want no point."""
+        while place < len(stages):
+            asked, table = outcome[0], np.asarray(outcome[1]).reshape(*outcome[1].shape[:2], -1)
+            rows, lanes = table[:-1, -1, : self._used].nonzero()
+            if len(rows):
+                wanted = table[rows, :, lanes]
+                question = Question(wanted[:, :-1], lanes, wanted[:, -1] > 0, table[-1, 0])
+                return Turn(question, before, stages, place, asked, rows, len(table) - 1)
+            is_due = stages[place] not in self._searches or table[-1, -1, : self._used].any()
+            place, outcome = self._answered(
+                before, stages, place, asked, self._no_answer(len(table) - 1) if is_due else None
+            )
+        return Over(outcome[0], bool(np.asarray(outcome[1])))
+
+    def _answered(
+        self, before: Packed | None, stages: list[int], place: int, asked: Packed, columns: np.ndarray | None
+    ) -> tuple[int, PyTree]:
+        """Return the place of the next stage, and what it asks. A search asks again until it has no answer."""
+        stage, following = stages[place], stages[place + 1] if place + 1 < len(stages) else None
+        if columns is None:
+            return place + 1, self._call(_pass, (stage, following), self._end(following, before), asked)
+        answer = columns.reshape(*columns.shape[:2], *self._batch)
+        if stage in self._searches:
+            return place, self._call(_answer, (stage, stage), None, asked, answer)
+        return place + 1, self._call(_answer, (stage, following), self._end(following, before), asked, answer)
+
+    def _no_answer(self, room: int) -> np.ndarray:
+        return np.zeros((room, self._columns, math.prod(self._batch)), self._dtype)
 
     def _end(self, following: int | None, progress: Packed | None) -> _End:
         return (self._monitor, progress) if following is None else None
-
-    def _read(self, outcome: PyTree) -> np.ndarray:
-        """Return the question `[n + 1, dim + 1, lane]`, and keep what its answer will need."""
-        self._asked, question = outcome
-        return np.asarray(question).reshape(*question.shape[:2], -1)
-
-    def _exchange(self, question: np.ndarray) -> Generator[Question, PyTree, np.ndarray]:
-        """Have Python answer a question, and return the answer as the columns of one array."""
-        rows, lanes = question[:-1, -1, : self._used].nonzero()
-        columns = np.zeros((len(question) - 1, self._columns, question.shape[2]), question.dtype)
-        if len(rows):
-            wanted = question[rows, :, lanes]
-            values, costs, screened = yield Question(wanted[:, :-1], lanes, wanted[:, -1] > 0, question[-1, 0])
-            with np.errstate(over="ignore"):
-                columns[rows, 0, lanes], columns[rows, 1, lanes] = values, costs
-                if screened is not None:
-                    found = (screened.violation, screened.points, screened.constraints)
-                    columns[rows, 2:, lanes] = np.column_stack(found)
-                elif self._columns > 2:  # the points stay where they are
-                    columns[rows, 3 : 2 + wanted.shape[1], lanes] = wanted[:, :-1]
-        return columns.reshape(*columns.shape[:2], *self._batch)
-
-    def state(self) -> State:
-        """Return the state in the middle of an iteration, with the best point that has been told."""
-        cursor = unpacked(self._asked)[0]
-        state, block = cursor.state, cursor.block
-        if block is not None:
-            state = state.with_global_best(block.personal_best, block.personal_best_fun)
-        return state.with_best(state.global_best, state.global_best_fun)
 
     def compile_all(self) -> None:
         """Start to compile the kernels of the first evaluation and of an iteration."""

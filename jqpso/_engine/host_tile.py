@@ -3,11 +3,15 @@
 from jqpso._core.types import Device
 from jqpso._engine.compiler import Compiler, Executable
 from jqpso._engine.devices import precision
-from jqpso._engine.host_loop import Answer, HostLoop, Question, unpacked
+from jqpso._engine.host_loop import Answer, HostLoop, Question, Turn, unpacked
 from jqpso._engine.job import Job
 from jqpso._engine.monitor import Progress
 from jqpso._engine.packing import Packed, pack
 from jqpso._engine.tile import STRETCH_SECONDS, Tile
+
+
+class StartOver(Exception):
+    """An evaluator raises this to have the iteration done again, from the progress in its argument."""
 
 
 class Evaluator:
@@ -57,19 +61,18 @@ class HostTile(Tile):
 
     def _advance(self, until: int) -> Progress:
         packed = self._last[1] if self._last and self._last[0] is self.progress else pack(self.progress)
-        return self._iterate(packed, until - self.iteration)
+        try:
+            return self._iterate(packed, until - self.iteration)
+        except StartOver as again:
+            return self._iterate(pack(again.args[0]), until - self.iteration)
 
     def _iterate(self, packed: Packed | None, iterations: int) -> Progress:
         compiling, goes_on = self.seconds_compiling, True
         while goes_on and (iterations := iterations - 1) >= 0:
-            exchange, answer = self._loop.iteration(packed), None
-            while True:
-                try:
-                    question = exchange.send(answer)
-                except StopIteration as end:
-                    packed, goes_on = end.value
-                    break
-                answer = self._evaluator.answer(question)
+            turn = self._loop.begin(packed)
+            while isinstance(turn, Turn):
+                turn = self._loop.tell(turn, self._evaluator.answer(turn.question))
+            packed, goes_on = turn
         assert packed is not None
         self.seconds, self._last = self.seconds - (self.seconds_compiling - compiling), (unpacked(packed), packed)
         return self._evaluator.after(self._last[0])

@@ -93,7 +93,10 @@ class Job(Node):
                 with precision(self.dtype):
                     first = jax.jit(lambda job, state: first_memories(job.stages, state))(self, progress.state)
                 memory = tuple(map(adapt, memory, jax.device_get(first)))
-        return progress.replace(state=progress.state.replace(memory=memory))
+        state = progress.state.replace(memory=memory)
+        if state.nan_from is None and self.algorithm.has_users_parts:  # which jqpso 0.2 did not keep
+            state = state.replace(nan_from=np.full(state.nfev.shape, -1, np.int32))
+        return progress.replace(state=state)
 
     @property
     def stages(self) -> Stages:
@@ -138,11 +141,12 @@ def plainly_begun(job: Job) -> Job | None:
     return job.replace(algorithm=Algorithm(Rule(), (), None, "sequential", "none"))
 
 
-def adopted(job: Job, progress: Progress, zeros_like: Callable[[Array], PyTree]) -> Progress:
+def adopted(job: Job, progress: Progress, full: Callable[[tuple[int, ...], int, DType], PyTree]) -> Progress:
     """Turn what `begin` made of a job that is `plainly_begun`, or the shapes of that, into the job's own."""
     algorithm, state = job.algorithm, progress.state
     state = state.replace(
-        velocity=zeros_like(state.position) if algorithm.has_velocity else None,
+        velocity=full(state.position.shape, 0, job.dtype) if algorithm.has_velocity else None,
+        nan_from=full(state.nfev.shape, -1, np.int32) if algorithm.has_users_parts else None,
         position_fun=state.personal_best_fun if any(part.reads_position_fun for part in algorithm.parts) else None,
         memory=(None,) * len(algorithm.parts),
     )

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-from jqpso._core.algorithm import Attractor, Jump, Move, Proposal
+from jqpso._core.algorithm import Attractor, Follow, Jump, Move, Proposal
 from jqpso._core.loop import MoveBlock, Schedule, Step
 from jqpso._core.numerics.arrays import FEWEST_MATERIALISED, either, numbered
 from jqpso._core.problem import Problem, Screened
-from jqpso._core.stages import MOVE, ROWS, Cursor, Stages, part_stages
+from jqpso._core.stages import MOVE, ROWS, Cursor, Stages
 from jqpso._core.state import State
 from jqpso._core.types import Device, Numeric, PyTree
 from jqpso._engine.barriers import lasting_barrier, without_barriers
@@ -184,7 +184,11 @@ class _Wide(_Tile):
         if stages.algorithm.is_uneven:
             return super().blocks(stages, move_block, cursor)
         blocks, rest = divmod(particles, size)
-        is_alone = not rest and not part_stages(stages.algorithm, Attractor | Jump | Move)  # which may read other rows
+        parts = stages.algorithm.parts
+        may_read_other_rows = (
+            isinstance(p, Attractor | Jump | Move) or (isinstance(p, Follow) and p.is_users) for p in parts
+        )
+        is_alone = not rest and not any(may_read_other_rows)
         together = next(n for n in _UNROLLED if blocks % n == 0) if is_alone else 1
         rows = {name: getattr(cursor.state, name) for name in ROWS if is_alone}
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 import jax
 import numpy as np
 
-from jqpso._core.types import Device
+from jqpso._core.types import Device, DType
 from jqpso._engine.compiler import Compiler, Executable
 from jqpso._engine.devices import Hardware, precision
 from jqpso._engine.job import Job, adopted, begin, plainly_begun
@@ -44,6 +44,10 @@ class TooWide(MemoryError):
         return "The device ran out of memory, so the runs go on in narrower tiles, which may round differently."
 
 
+def _shape(shape: tuple[int, ...], _: int, dtype: DType) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(shape, dtype)
+
+
 class Tile:
     """Runs that advance together. How their iterations are cut into stretches does not change a bit.
 
@@ -76,7 +80,7 @@ class Tile:
         if self._kernels is None:
             with precision(self.dtype):
                 first = self.compiler(begin, self.device, self._plain or self.job)
-                self.shapes = adopted(self.job, first.out_info, lambda like: like) if self._plain else first.out_info
+                self.shapes = adopted(self.job, first.out_info, _shape) if self._plain else first.out_info
                 usual, *others = ((name, self._repeats) for name in schedules(self.job, self.device, self._by_steps))
                 args = (self.job, self.shapes, np.int32(0))
                 rest = self.compiler(
@@ -146,7 +150,7 @@ class Tile:
         if self._plain is None:
             return self.compile()[0](self._on_device())
         progress = self.compile()[0](self._on_device().replace(algorithm=self._plain.algorithm))
-        return adopted(self.job, progress, lambda like: np.zeros(like.shape, like.dtype))
+        return adopted(self.job, progress, np.full)
 
     def _advance(self, until: int) -> Progress:
         return self.compile()[1](self._on_device(), self.progress, np.int32(until))

@@ -1,7 +1,6 @@
-"""What a stored sweep or a checkpoint keeps of a user's function, and how that is compared with the function now."""
+"""What a stored sweep or a checkpoint keeps of a user's code, and how that is compared with the code now."""
 
 import dataclasses
-import enum
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,17 +9,9 @@ import jax
 import jqpso
 from jqpso._identity.code import sha
 from jqpso._identity.programs import Fingerprint
-from jqpso._identity.sources import SWITCH, Sources
+from jqpso._identity.sources import Sources
 
 _CALLS_PYTHON = " with callbacks"
-
-
-class Verdict(enum.IntEnum):
-    """Whether a function is the one that was stored. If that is `UNSURE`, its values at stored points can tell."""
-
-    SAME = 0
-    UNSURE = 1
-    CHANGED = 2
 
 
 def tracer_versions() -> str:
@@ -34,23 +25,28 @@ def program_record(*fingerprints: Fingerprint) -> str:
     return f"{tracer_versions()}: {sha(*(one.digest for one in fingerprints))}{_CALLS_PYTHON * calls_python}"
 
 
-def is_whole(record: str | None) -> bool:
-    """Whether a `program_record` stands for all that its function computes."""
-    return record is not None and not record.endswith(_CALLS_PYTHON)
+def same_program(was: str | None, is_now: str | None) -> bool | None:
+    """Whether two `program_record`s are of the same function, or None if they cannot tell."""
+    if not was or not is_now or ": " not in was:  # jqpso 0.1 stored another kind of digest
+        return None
+    (versions, program), (versions_now, program_now) = was.split(": "), is_now.split(": ")
+    if program == program_now:
+        return None if program.endswith(_CALLS_PYTHON) else True
+    return False if versions == versions_now else None
 
 
 @dataclasses.dataclass
 class Identity:
-    """The sources of a user's function, in a form that can be stored as JSON.
+    """The `Sources` of a user's function, in a form that can be stored as JSON.
 
     Attributes:
-        values, files: Those of `Sources`.
-        state: The values that the function changes itself, such as a count of calls. They are not compared.
+        values, files: Those of `Sources`, from before the function was called.
+        state: The values that the function changes itself, such as a count of calls, as it has left them.
     """
 
     values: dict[str, str]
     files: dict[str, str]
-    state: list[str] = dataclasses.field(default_factory=list)
+    state: dict[str, str | None] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def of(cls, roots: Mapping[str, object]) -> "Identity":
@@ -58,39 +54,36 @@ class Identity:
         sources = Sources(roots)
         return cls(sources.values, sources.files)
 
+    @classmethod
+    def stored(cls, record: Mapping[str, Any]) -> "Identity":
+        """Undo `as_json`. Versions before 0.3 stored only the names of the state."""
+        state = record["state"]
+        return cls(record["values"], record["files"], dict.fromkeys(state) if isinstance(state, list) else state)
+
     def as_json(self) -> dict[str, Any]:
-        """Return what `Identity(**...)` takes."""
+        """Return what is stored."""
         return dict(vars(self))
 
     def note_state(self, roots: Mapping[str, object]) -> None:
         """After calls of the function, take whatever has changed for its own state."""
-        self.state = self.state + self._differing(Sources(roots).values)
+        now = Sources(roots).values
+        self.state = self.state | {name: now[name] for name in self._differing(now)}
 
     def inherit_state(self, stored: "Identity") -> None:
         """Keep what earlier calls have shown to be state."""
-        self.state = list(dict.fromkeys(stored.state + self.state))
+        self.state = stored.state | self.state
 
     def changes(self, now: "Identity") -> list[str]:
-        """Name the functions and the values that differ."""
-        return self._differing(now.values)
+        """Name the functions and the values that differ, apart from the state."""
+        return [name for name in self._differing(now.values) if name not in self.state]
 
-    def differs_in_switches_only(self, now: "Identity") -> bool:
-        """Whether all that has changed is flags and whole numbers, or collections of those."""
-        return all(own.values[name].startswith(SWITCH) for name in self.changes(now) for own in (self, now))
-
-    def compare(self, now: "Identity", was: str | None, is_now: str | None) -> Verdict:
-        """Compare a stored function with today's. `was` and `is_now` are their `program_record`s, or None."""
-        if was and is_now:
-            (versions, program), (versions_now, program_now) = was.split(": "), is_now.split(": ")
-            if program != program_now and versions == versions_now:
-                return Verdict.CHANGED
-            if program == program_now and is_whole(program):
-                return Verdict.SAME
-        if self.changes(now):
-            return Verdict.CHANGED
-        # A trace shows what a data file held, and the rest of a source file may act in ways that cannot be followed.
-        return Verdict.UNSURE if was != is_now or self.files != now.files else Verdict.SAME
+    def doubts(self, now: "Identity") -> list[str]:
+        """Name the source files that differ, and the state that is neither as it began nor as it was left."""
+        files = [f"the module {name}" for name, digest in self.files.items() if now.files.get(name, digest) != digest]
+        return files + [
+            name for name in self._differing(now.values) if self.state.get(name) not in (None, now.values[name])
+        ]
 
     def _differing(self, values: dict[str, str]) -> list[str]:
         """A value that only one side has is not named: the function or the object that holds it differs too."""
-        return [name for name, was in self.values.items() if values.get(name, was) != was and name not in self.state]
+        return [name for name, was in self.values.items() if values.get(name, was) != was]

@@ -21,7 +21,8 @@ from jqpso._identity.code import definition_digest, file_digest, reads, sha
 from jqpso._identity.programs import Fingerprint, array_digest
 from jqpso._origins import origin, origin_of_class, origin_of_module
 
-SWITCH = "s"  # starts the digest of a value that holds no code, real number, text or array
+# Stored sweeps know an algorithm by these digests, so their form must stay as it is, down to this prefix.
+_SWITCH = "s"
 _DEPTH, _MOST_FIELDS = 3, 100  # down to which the fields of an object or a dict each get a digest of their own
 _SCALARS = (type(None), bool, int, float, complex, str, bytes)
 _LIBRARIES = ("jax", "numpy", "optax", "scipy")
@@ -89,7 +90,7 @@ class Sources:
 
     def _digest(self, value: Any) -> str:
         if type(value) in _SCALARS:
-            return SWITCH * (type(value) in _SCALARS[:3]) + sha(value)
+            return _SWITCH * (type(value) in _SCALARS[:3]) + sha(value)
         if id(value) not in self._seen:
             self._seen[id(value)] = (value, "itself")  # the object is kept, so that no other gets its id
             self._seen[id(value)] = (value, self._compound(value))
@@ -101,8 +102,8 @@ class Sources:
             if kind in (tuple, list) and len(value) > _MOST_FIELDS and set(map(type, value)) <= set(_SCALARS):
                 return sha(value)
             items = list(map(self._digest, list(value)))
-            is_switch = all(item.startswith(SWITCH) for item in items)
-            return SWITCH * is_switch + sha(kind.__name__, items if kind in (tuple, list) else sorted(items))
+            is_switch = all(item.startswith(_SWITCH) for item in items)
+            return _SWITCH * is_switch + sha(kind.__name__, items if kind in (tuple, list) else sorted(items))
         if kind is dict:
             return self._digest(list(value.items()))
         if kind is types.FunctionType:

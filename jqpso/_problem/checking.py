@@ -16,6 +16,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from jqpso._checks import shown
 from jqpso._core.box import Box
 from jqpso._identity import jit
 from jqpso._problem.function import UserFunction
@@ -175,7 +176,7 @@ class Check:
             if isinstance(error, ArithmeticError | ValueError) and not np.isfinite(claim).all():
                 return _Agreement.FULL  # two ways to say that there is no value
             function.mismatch = (
-                f"at {_show(function.scaled(x))} it raises {type(error).__name__}, which its trace does not"
+                f"at {shown(function.scaled(x))} it raises {type(error).__name__}, which its trace does not"
             )
             return _Agreement.NONE
         if function.hides:
@@ -186,7 +187,7 @@ class Check:
             found = _Agreement.FULL
         if found < _Agreement.FULL:
             function.mismatch = (
-                f"at {_show(function.scaled(x))} it gives {_show(real)}, but its trace gives {_show(claim)}"
+                f"at {shown(function.scaled(x))} it gives {shown(real)}, but its trace gives {shown(claim)}"
             )
         return found
 
@@ -246,8 +247,3 @@ def _compare(real: np.ndarray, claim: np.ndarray, about: Callable[[], np.ndarray
         low, high = np.where(finite, near, np.inf).min(0) - slack, np.where(finite, near, -np.inf).max(0) + slack
         taken = [np.where(np.isfinite(v), (low <= v) & (v <= high), ~finite.all(0)) for v in (real, claim)]
     return _Agreement.ACROSS_A_JUMP if np.all(taken) else _Agreement.NONE
-
-
-def _show(numbers: np.ndarray) -> str:
-    shown = ", ".join(f"{number:.10g}" for number in numbers[:4]) + (", ..." if len(numbers) > 4 else "")
-    return shown if len(numbers) == 1 else f"[{shown}]"

@@ -82,7 +82,7 @@ class UserConstraint:
             self._own = trace(fun, args, layout.as_vector(), dtype).traced
             return
         self._truth = _Truth(fun.fun if isinstance(fun, Host) else fun, *self._bounds)
-        fun = Host(self._truth, fun.workers, fun.vectorized) if isinstance(fun, Host) else self._truth
+        fun = Host(self._truth, fun.workers, fun.vectorized, fun.noisy) if isinstance(fun, Host) else self._truth
         self.function = UserFunction(f"constraint {number}", fun, args, layout, dtype, _flat_values)
         if self.function.traced is None and is_traced((box, args)):
             raise Untraceable(

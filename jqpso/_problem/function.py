@@ -1,7 +1,9 @@
 """A user's objective or constraint: the function itself, which is the truth, and its trace while the two match."""
 
 import contextlib
+import dataclasses
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -10,12 +12,14 @@ import numpy as np
 
 from jqpso._core.types import AnyFunction, DType, PyTree
 from jqpso._identity import refresh_copies
+from jqpso._jax.debugging import is_debugging
 from jqpso._jax.jaxprs import under_transformation
-from jqpso._problem.hosting import Host, Mapper, host
+from jqpso._problem.hosting import Host, Mapper, host, serially
+from jqpso._problem.samples import Samples
 from jqpso._problem.tracing import watch
 from jqpso._problem.tracing.program import Traced
 from jqpso._problem.tracing.trace import Trace, Traces, Untraceable, trace, with_data
-from jqpso._problem.trees import leaves_of
+from jqpso._problem.trees import leaves_of, map_leaves
 from jqpso._problem.values import Reader
 from jqpso._problem.variables.layout import Layout
 
@@ -35,6 +39,7 @@ class UserFunction:
         fallback_reason: Why it is called from Python, though the user did not ask for that; or None.
         mismatch: How a call has differed from the trace, or None.
         calls: How often it has been called on a point.
+        samples: Some of those calls.
         scale: The usual size of its values, or 1 if that is less.
     """
 
@@ -55,10 +60,13 @@ class UserFunction:
         self.mismatch: str | None = None
         self.hides: str | None = None  # an exception that it caught while it was traced, and never meets otherwise
         self.broken: Exception | None = None  # an error that only tracing shows, since JAX would pass over it
-        self.calls, self.scale = 0, 1.0
+        self.calls, self.samples, self.scale = 0, Samples(), 1.0
         self._takes_numpy: bool | None = None
         refresh_copies(self.roots)
         if isinstance(fun, Host) or layout.objects:
+            return
+        if is_debugging() and not under_transformation():
+            self.host = host(_Debugged(fun))
             return
         try:
             self.trace = trace(fun, args, layout, dtype, traces)
@@ -106,34 +114,37 @@ class UserFunction:
         try:
             with jax.disable_jit() if 0 < steps <= _FEW_STEPS else contextlib.nullcontext():
                 if self.trace is not None and self._takes_numpy is None:
-                    return self._first_call(x, self.trace)
-                return self._call(x, self._takes_numpy is not False)
+                    value = self._first_call(x, self.trace)
+                else:
+                    value = self._call(x, self._takes_numpy is not False)
         except Exception as error:
             advised(error)
             raise
+        self.samples.add(x, value)
+        return value
 
     def scaled(self, x: np.ndarray) -> np.ndarray:
         """Return a point of the swarm on the user's scales."""
         return x if self._layout.scales is None else np.asarray(self._layout.scales.outward(x))
 
-    def evaluate(self, points: np.ndarray, map_: Mapper, values: list[Any]) -> None:
-        """Add its values at `points [n, dim]` to a list, as they come. After an error, some may be None."""
+    def evaluate(self, points: np.ndarray, map_: Mapper) -> Iterator[tuple[int, Any]]:
+        """Yield each row of `points [n, dim]` with the function's value or values there, as they come."""
         if self.broken or self.trace:
-            values += map_(self, list(points))
+            yield from map_(self, list(points))
             return
         self.calls += len(points)
         try:
-            values += self.host.evaluate(map_, points, self._layout, self._args, self._read)
+            for row, value in self.host.evaluate(map_, points, self._layout, self._args, self._read):
+                self.samples.add(points[row], value)
+                yield row, value
         except Exception as error:
             advised(error)
             raise
 
-    def outputs(self, points: np.ndarray, map_: Mapper) -> np.ndarray:
-        """Return a constraint's values `[n, output]`."""
-        self.evaluate(points, map_, values := list[np.ndarray]())
-        if len(sizes := {len(row) for row in values}) > 1:
-            raise ValueError(f"{self.name.capitalize()} must always return as many values, not {sorted(sizes)}.")
-        return np.stack(values)
+    def values(self, points: np.ndarray, map_: Mapper = serially) -> list[Any]:
+        """Return the same in the order of the points."""
+        found = dict(self.evaluate(points, map_))
+        return [found[row] for row in range(len(points))]
 
     def _call(self, x: np.ndarray, with_numpy: bool) -> float | np.ndarray:
         if with_numpy:
@@ -164,6 +175,17 @@ class UserFunction:
         for hidden in sorted(trace.caught - set(raised), key=str):
             self.hides = f"it caught the {hidden.kind.__name__} that tracing raised at {hidden.place}"
         return value
+
+
+@dataclasses.dataclass
+class _Debugged:
+    """A function that is called on JAX arrays with `jit` disabled, as its user has asked, and is never traced."""
+
+    fun: AnyFunction
+
+    def __call__(self, x: PyTree, *args: PyTree) -> object:
+        with jax.disable_jit():
+            return self.fun(map_leaves(lambda leaf: jnp.asarray(leaf) if np.ndim(leaf) else leaf, x), *args)
 
 
 def advised(error: Exception) -> Exception:

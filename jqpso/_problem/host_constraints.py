@@ -8,7 +8,8 @@ import numpy as np
 from jqpso._core.box import Box
 from jqpso._core.problem import Screened
 from jqpso._problem.constraints import UserConstraint
-from jqpso._problem.hosting import Mapper
+from jqpso._problem.hosting import Mapper, serially
+from jqpso._problem.journal import Entry, Journal
 from jqpso._problem.merit import Constraints
 
 _STEPS = 12  # towards the equalities, before a point is given up
@@ -26,15 +27,19 @@ class HostConstraints:
         box: The user's bounds.
         integer: `[dim]` Which variables are integers, or None.
         probe: A point at which they are called at once, to find out how many values they return.
+
+    Attributes:
+        journals: One for each function.
     """
 
     def __init__(
         self, constraints: Sequence[UserConstraint], box: Box, integer: np.ndarray | None, probe: np.ndarray
     ) -> None:
         self._functions = [constraint.function for constraint in constraints if constraint.function]
-        self._maps: list[Mapper] = [map] * len(constraints)
+        self._maps: list[Mapper] = [serially] * len(constraints)
         self._box, self._scale = box, np.asarray(box.width if integer is None else np.where(integer, 0, box.width))
-        sizes = [function.outputs(probe[None], map).size for function in self._functions]
+        self._sizes = sizes = [function.values(probe[None])[0].size for function in self._functions]
+        self.journals = [Journal() for _ in constraints]
         lower, upper = np.concatenate([own.bounds(size) for own, size in zip(constraints, sizes, strict=True)], axis=1)
         self.limits = Constraints((), lower, upper, tuple(np.flatnonzero(lower == upper).tolist()))
         self._least: dict[int, tuple[float, np.ndarray, float]] = {}  # by run: a violation, its point, and its excess
@@ -53,15 +58,29 @@ class HostConstraints:
             try:
                 yield
             finally:
-                self._maps = [map] * len(self._maps)
+                self._maps = [serially] * len(self._maps)
 
     def end_iteration(self) -> None:
         """Drop the slopes, so that an iteration depends on nothing but the state that a checkpoint holds."""
-        self._slopes.clear()
+        self.journals, self._slopes = [Journal() for _ in self.journals], {}
+
+    def rewind(self) -> None:
+        """Get ready for the iteration to be done again."""
+        self.journals, self._slopes = [Journal(journal.entries) for journal in self.journals], {}
 
     def outputs(self, points: np.ndarray) -> np.ndarray:
         """Return `[n, output]` for `points [n, dim]`."""
-        outputs = [own.outputs(points, map_) for own, map_ in zip(self._functions, self._maps, strict=True)]
+        outputs, rows = [], range(len(points))
+        for function, map_, journal, size in zip(self._functions, self._maps, self.journals, self._sizes, strict=True):
+            found = journal.take(np.zeros(len(points), int), points, rows)
+            missing = [row for row in rows if row not in found]
+            for i, values in function.evaluate(points[missing], map_) if missing else ():
+                if len(values) != size:
+                    name = function.name.capitalize()
+                    raise ValueError(f"{name} must always return as many values, not {sorted([size, len(values)])}.")
+                journal.entries.append(Entry(0, points[missing[i]].copy(), values))
+                found[missing[i]] = values
+            outputs.append(np.stack([found[row] for row in rows]))
         return np.concatenate(outputs, 1).astype(points.dtype)
 
     def screened(

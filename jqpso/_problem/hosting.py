@@ -1,10 +1,10 @@
 """Objectives that JAX cannot trace."""
 
-import collections
 import contextlib
 import functools
+import queue
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, ThreadPoolExecutor, wait
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
 from typing import Any, Protocol
 
 import jax
@@ -14,10 +14,10 @@ from jqpso._checks import cores, count, flag
 from jqpso._core.types import AnyFunction, PyTree
 from jqpso._problem.values import Reader, by_point
 from jqpso._problem.variables.layout import Layout
-from jqpso._threads import result_of
+from jqpso._threads import SPELL
 
-Mapper = Callable[[AnyFunction, list[PyTree]], Iterable[object]]
-_NOTHING = object()  # what a call that failed or was cancelled has returned
+# Calls a function on some items, and yields the place of each item with its result, as soon as that is there.
+Mapper = Callable[[AnyFunction, list[PyTree]], Iterable[tuple[int, Any]]]
 
 
 class Pool(Protocol):
@@ -27,7 +27,12 @@ class Pool(Protocol):
     def map(self) -> Callable[..., Iterable[object]]: ...
 
 
-Workers = int | Pool | Mapper
+Workers = int | Pool | Callable[[AnyFunction, list[PyTree]], Iterable[object]]
+
+
+def serially(fun: AnyFunction, items: list[PyTree]) -> Iterator[tuple[int, Any]]:
+    """The `Mapper` that has no workers."""
+    return ((place, fun(item)) for place, item in enumerate(items))
 
 
 class Host:
@@ -55,55 +60,60 @@ class Host:
 
     @contextlib.contextmanager
     def pool(self, check: Callable[[], None] | None = None) -> Iterator[Mapper]:
-        """Provide a `map` over the workers. With a `check`, they get one batch at a time, each after a check."""
+        """Provide the workers. With a `check`, they get one batch at a time, each after a check."""
         with contextlib.ExitStack() as stack:
-            pool: Any = map if self.workers == 1 else self.workers
-            if isinstance(pool, int):
+            pool: Any = self.workers
+            if isinstance(pool, int) and pool > 1:
                 stack.callback((pool := ThreadPoolExecutor(pool, "jqpso-host")).shutdown, cancel_futures=True)
-            map_ = getattr(pool, "map", pool)
-            if isinstance(pool, Executor) and str(getattr(map_, "__module__", "")).startswith("concurrent.futures"):
+            in_order: Any = getattr(pool, "map", pool)
+            map_: Mapper = serially if pool == 1 else lambda fun, items: enumerate(in_order(fun, items))
+            if isinstance(pool, Executor) and str(getattr(in_order, "__module__", "")).startswith("concurrent.futures"):
                 map_ = functools.partial(_submitted, pool)
             yield map_ if check is None else functools.partial(_in_batches, map_, self.width, check)
 
     def evaluate(
         self, map_: Mapper, points: np.ndarray, layout: Layout, args: tuple[PyTree, ...], read: Reader
-    ) -> Iterator[Any]:
-        """Yield what `read` makes of the outputs at `points [n, dim]`, or None where a worker has given nothing."""
-        call = functools.partial(_call, self.fun, args)
+    ) -> Iterator[tuple[int, Any]]:
+        """Yield each row of `points [n, dim]` with what `read` makes of the function's outputs there, as they come."""
+        call, points = functools.partial(_call, self.fun, args), points.copy()  # which the function may write to
         if not self.vectorized:
-            for returned in map_(call, [layout.point(x) for x in points]):
-                yield None if returned is _NOTHING else read(returned)
+            yield from ((row, read(returned)) for row, returned in map_(call, [layout.point(x) for x in points]))
             return
-        shares = np.array_split(points, min(len(points), self.width or cores()))
-        for returned, share in zip(map_(call, [layout.unravel(share) for share in shares]), shares, strict=True):
-            yield from [None] * len(share) if returned is _NOTHING else by_point(returned, len(share), read)
+        shares = np.array_split(np.arange(len(points)), min(len(points), self.width or cores()))
+        for place, returned in map_(call, [layout.unravel(points[share]) for share in shares]):
+            yield from zip(shares[place].tolist(), by_point(returned, len(shares[place]), read), strict=True)
 
 
-def _submitted(executor: Executor, fun: AnyFunction, items: list[PyTree]) -> Iterator[object]:
-    """Like the executor's `map`, but after a failure first give the results of the calls that were under way."""
-    futures = collections.deque(executor.submit(fun, item) for item in items)
+def _submitted(executor: Executor, fun: AnyFunction, items: list[PyTree]) -> Iterator[tuple[int, Any]]:
+    """The `Mapper` of an executor. After a failure, it first yields the results of the calls that were under way."""
+    places, finished = {executor.submit(fun, item): i for i, item in enumerate(items)}, queue.SimpleQueue[Future[Any]]()
     try:
-        while futures:
-            result = result_of(futures[0])
-            futures.popleft()
-            yield result
+        for future in list(places):
+            future.add_done_callback(finished.put)
+        while places:
+            with contextlib.suppress(queue.Empty):
+                future = finished.get(timeout=SPELL)
+                if future.cancelled() or future.exception():
+                    break
+                yield places.pop(future), future.result()
+        if places:
+            future.result()
     except (Exception, KeyboardInterrupt, SystemExit) as error:
-        started = [future for future in reversed(futures) if not future.cancel()]
+        started = [future for future in reversed(places) if not future.cancel()]
         wait(started, None if isinstance(error, Exception) else 0)
-        for future in futures:
-            yield future.result() if future in started and future.done() and not future.exception() else _NOTHING
+        yield from ((places[future], future.result()) for future in started if future.done() and not future.exception())
         raise
     finally:
-        for future in futures:
+        for future in places:
             future.cancel()
 
 
 def _in_batches(
     map_: Mapper, size: int | None, check: Callable[[], None], fun: AnyFunction, items: list[PyTree]
-) -> Iterator[object]:
+) -> Iterator[tuple[int, Any]]:
     for first in range(0, len(items), size := size or len(items)):
         check()
-        yield from map_(fun, items[first : first + size])
+        yield from ((first + place, result) for place, result in map_(fun, items[first : first + size]))
 
 
 def _call(fun: AnyFunction, args: tuple[PyTree, ...], x: PyTree) -> object:
@@ -122,7 +132,8 @@ def host(fun: AnyFunction, workers: Workers = 1, *, vectorized: bool = False, no
             to do it. Threads suit code that waits or releases the GIL; pure Python needs a process pool.
             The default fills its batches to suit them. A named algorithm gives them one block of particles at a time.
         vectorized: Whether `fun` maps many points `[n, dim]` to their values `[n]`; or for a constraint, `[n, output]`.
-        noisy: Whether to call it again at a point that it has had, where all variables are integers or choices.
+        noisy: Whether its value at a point varies. It may then be called again at a point that it has had, and stored
+            work is not refused when its values differ.
 
     >>> import jqpso, math
     >>> result = jqpso.minimize(jqpso.host(lambda x: math.hypot(x[0] - 1, x[1])), [(-5, 5)] * 2, iterations=100)

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jqpso._core.box import Box
 from jqpso._core.node import Node, array_module, static
 from jqpso._core.numerics.random import Random
-from jqpso._core.problem import Objective, Screened, infeasible_from, map_points
+from jqpso._core.problem import Objective, Screened, infeasible_from, map_points, merit_of_violation
 from jqpso._core.types import ArrayLike, DType, PyTree
 
 _NEWTON_STEPS = 20
@@ -23,7 +23,7 @@ class Constraints(Node):
     """`lower <= fun(x) <= upper`, for all of the functions' outputs end to end.
 
     Attributes:
-        equalities: The outputs that points are moved onto. Their bounds are equal, or a narrow band.
+        equalities: The outputs that points are moved onto. Their bounds are equal.
     """
 
     funs: tuple[Callable[[Array], PyTree], ...]
@@ -68,13 +68,11 @@ class Constraints(Node):
             return x
         rows = np.array(self.equalities)
         tolerance, finfo = self.precision(x.dtype)[rows], jnp.finfo(x.dtype)
-        lower, upper = jnp.asarray(self.lower)[rows], jnp.asarray(self.upper)[rows]
-        margin = jnp.where(lower < upper, 2 * tolerance, 0)  # a band's edges are exact, so it aims just inside them
+        aim = jnp.asarray(self.lower)[rows]
         dot = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
         def residual(x: Array) -> Array:
-            outputs = self.values(x)[rows]
-            return outputs - lax.stop_gradient(jnp.clip(outputs, lower + margin, upper - margin))
+            return self.values(x)[rows] - aim
 
         def step(carry: _Newton) -> _Newton:
             x, h, scale, steps = carry
@@ -162,9 +160,8 @@ class Merit(Objective):
         values = -values if self.maximize else values
         if violation is None:
             return values
-        floor, finfo = infeasible_from(values.dtype), jnp.finfo(values.dtype)
-        capped = jnp.where(jnp.isfinite(values), jnp.minimum(values, floor / 2), values)
-        scaled = floor * jnp.clip(violation / finfo.eps, 1, finfo.max / floor / 2)
+        capped = jnp.where(jnp.isfinite(values), jnp.minimum(values, infeasible_from(values.dtype) / 2), values)
+        scaled = merit_of_violation(violation)
         return jnp.where(violation == 0, capped, scaled)
 
     def values(self, points: Array, args: tuple[PyTree, ...], random: Random | None) -> Array:

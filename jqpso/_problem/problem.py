@@ -1,6 +1,6 @@
 """A problem as its user states it, and the core `Problem` that it makes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
@@ -15,7 +15,7 @@ from jqpso._problem.checking import Check, Subject
 from jqpso._problem.constraints import ConstraintsLike, UserConstraint, joined
 from jqpso._problem.function import UserFunction
 from jqpso._problem.host_constraints import HostConstraints
-from jqpso._problem.hosting import Mapper
+from jqpso._problem.hosting import Mapper, serially
 from jqpso._problem.merit import Constraints, Merit
 from jqpso._problem.tracing.program import TracedObjective
 from jqpso._problem.tracing.trace import Traces, Untraceable
@@ -37,6 +37,7 @@ class UserProblem:
 
     Attributes:
         objective: The user's own objective; None for a built-in one, which needs no check.
+        constraints: Those that the user gave.
         hosted: The constraints whose calls are counted, or None.
         x0: `[n, dim]`, or None.
     """
@@ -68,7 +69,9 @@ class UserProblem:
         self._built_in_constraints = constraints if isinstance(constraints, Constraints) else None
         constraints = None if self._built_in_constraints else constraints
         given = constraints if isinstance(constraints, list | tuple) else [] if constraints is None else [constraints]
-        self._given = [UserConstraint(i, one, layout, variables.usual, self._errors) for i, one in enumerate(given)]
+        self.constraints = [
+            UserConstraint(i, one, layout, variables.usual, self._errors) for i, one in enumerate(given)
+        ]
         self._built_in = fun if isinstance(fun, Objective) and layout.is_plain and not args else None
         self.objective = None
         self.compiled_values: Callable[[np.ndarray], np.ndarray] | None = None  # see `Check.values`
@@ -83,8 +86,8 @@ class UserProblem:
                 )
                 raise self.objective.broken or Untraceable(f"Inside jit or vmap, {name} must be traced: {reason}.")
 
-        hosted = [constraint for constraint in self._given if constraint.is_host and counts_constraints]
-        self._constraints, self.hosted = [own for own in self._given if own not in hosted], None
+        hosted = [constraint for constraint in self.constraints if constraint.is_host and counts_constraints]
+        self._in_loop, self.hosted = [own for own in self.constraints if own not in hosted], None
         if hosted:
             probe = self.probe if self.x0 is None else np.asarray(self.x0[0])
             probe = probe if variables.rounded is None else np.where(variables.rounded, np.rint(probe), probe)
@@ -106,7 +109,7 @@ class UserProblem:
     @property
     def has_constraints(self) -> bool:
         """Whether there are any besides the bounds."""
-        return bool(self._given or self._built_in_constraints)
+        return bool(self.constraints or self._built_in_constraints)
 
     @property
     def is_decoded(self) -> bool:
@@ -132,7 +135,7 @@ class UserProblem:
             fun = TracedObjective(self.objective.trace.traced, per_lane=self._in_sweep)
         if fun is not None and self._moved is not None:
             fun = self._moved.replace(fun=fun)
-        constraints = self._built_in_constraints or joined(self._constraints)
+        constraints = self._built_in_constraints or joined(self._in_loop)
         hosted = None if self.hosted is None else (self.hosted.limits.lower, self.hosted.limits.upper)
         merit = Merit(fun, None, self._variables.rounded, constraints, self.maximize, hosted)
         return self._swarms.replace(fun=merit.replace(box=self.box) if merit.decodes else merit)
@@ -149,17 +152,25 @@ class UserProblem:
         padded = np.resize(points, (-(-len(points) // _ROWS), _ROWS, points.shape[1]))
         return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(points)], *(_screen(merit, x) for x in padded))
 
-    def evaluate(self, points: np.ndarray, map_: Mapper = map, values: list[float | None] | None = None) -> np.ndarray:
-        """Return the objective's values at `points [n, dim]`, from Python. `values` gets each as it comes."""
+    def calls_at(self, points: np.ndarray, map_: Mapper) -> Iterator[tuple[int, float]]:
+        """Yield each row of `points [n, dim]` with the objective's value there, from Python, as they come."""
+        assert self.objective is not None
+        return self.objective.evaluate(self.placed(points), map_)
+
+    def evaluate(self, points: np.ndarray, map_: Mapper = serially) -> np.ndarray:
+        """Return the objective's values at `points [n, dim]`, from Python."""
         assert self.objective is not None
         self.raise_errors()
-        self.objective.evaluate(self._placed(points), map_, values := [] if values is None else values)
-        return np.array(values, float)
+        return np.array(self.objective.values(self.placed(points), map_), float)
 
     def raise_errors(self) -> None:
         """Raise what a constraint raised while a compiled loop was calling it."""
         if self._errors:
             raise self._errors[0]
+
+    def forget_errors(self) -> None:
+        """Let the loop call the constraints again."""
+        self._errors.clear()
 
     def has_raised(self, error: BaseException) -> bool:
         """Whether an error is one that a constraint raised."""
@@ -189,7 +200,7 @@ class UserProblem:
     def notice(self) -> str | None:
         """Return the warning about functions that Python has to call or that return True, if nobody has been told."""
         new = [f for f in self.functions if (f.fallback_reason or f.mismatch) and f.name not in self._told]
-        misread = [c.caution for c in self._given if c.caution and c.caution not in self._told]
+        misread = [c.caution for c in self.constraints if c.caution and c.caution not in self._told]
         self._told.update(misread)
         if not new:
             return " ".join(misread) or None
@@ -204,17 +215,21 @@ class UserProblem:
     @property
     def functions(self) -> list[UserFunction]:
         """The objective and the constraints that the user wrote."""
-        return list(filter(None, [self.objective, *(constraint.function for constraint in self._given)]))
+        return list(filter(None, [self.objective, *(constraint.function for constraint in self.constraints)]))
 
-    def _placed(self, points: np.ndarray) -> np.ndarray:
+    def role(self, function: UserFunction) -> str:
+        """Return the name under which something is stored of one of the `functions`."""
+        return "objective" if function is self.objective else function.name
+
+    def placed(self, points: np.ndarray) -> np.ndarray:
         """Return the points at which the user's function is called."""
         return points if self._moved is None else self._moved.unmoved(points)
 
     def _check(self) -> Check | None:
-        functions = [constraint.function for constraint in self._constraints]
+        functions = [constraint.function for constraint in self._in_loop]
         subjects = [Subject(function, i) for i, function in enumerate(functions) if function and function.traced]
         if (objective := self.objective) is not None and objective.traced is not None:
-            subjects.append(Subject(objective, -1, lambda x: self._placed(x[None])[0]))
+            subjects.append(Subject(objective, -1, lambda x: self.placed(x[None])[0]))
         if not subjects:
             return None
         merit = self.core(on_host=subjects[-1].place >= 0).fun

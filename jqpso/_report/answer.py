@@ -7,6 +7,7 @@ from jqpso._analysis.comparisons import Comparison
 from jqpso._analysis.findings import Findings
 from jqpso._analysis.statistics import LEVEL
 from jqpso._analysis.verdicts import Standing
+from jqpso._formats.corrections import is_corrected, was_repaired
 from jqpso._sweep.store.methods import count_cells
 
 _MOST_NAMED = 8
@@ -73,7 +74,7 @@ def _against_the_control(findings: Findings) -> Iterator[str]:
 
 
 def cautions(findings: Findings) -> list[str]:
-    """Say where runs are not feasible, are not independent, or were not all computed alike."""
+    """Say where runs are not feasible, were repaired, are not independent, or were not all computed alike."""
     texts, records = [], findings.results.records
     if short := [
         f"{method} {min(share, 0.999):.1%}" for method, share in findings.feasible_shares.items() if share < 1
@@ -85,6 +86,14 @@ def cautions(findings: Findings) -> list[str]:
             f"independent. The tests count streams in place of runs: {shared[0].independent_runs} for each "
             "function. For independent runs, do the sweep again in another folder."
         )
+    if repaired := [
+        one["settings"]["function"] for one in records.values() if one.get("repaired") or was_repaired(one)
+    ]:
+        texts.append(
+            f"On {_listed(list(dict.fromkeys(repaired)))}, each point of each method was moved onto the equality "
+            "constraints by up to 20 Gauss-Newton steps, which are not counted as evaluations. Results that were "
+            "obtained without such a repair cannot be compared with these."
+        )
     by_versions = collections.defaultdict(list)
     for record in records.values():
         by_versions[tuple(record["versions"].items())].append(record)
@@ -94,7 +103,9 @@ def cautions(findings: Findings) -> list[str]:
             differing = ", ".join(" ".join(pair) for pair in versions if pair not in common)
             groups.append(f"{differing} for {count_cells(record['settings'] for record in own)}")
         texts.append(f"Different versions computed the cells: {'; '.join(groups)}.")
-    if outdated := [record["settings"] for record in records.values() if record.get("differs_from")]:
+    if outdated := [
+        record["settings"] for record in records.values() if record.get("differs_from") or is_corrected(record)
+    ]:
         flags = " ".join(dict.fromkeys(f"--redo {settings['algorithm']}" for settings in outdated))
         texts.append(
             f"jqpso has changed since it computed {count_cells(outdated)}, and no longer gives those runs. To redo "

@@ -2,6 +2,7 @@
 
 import collections
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
@@ -39,6 +40,15 @@ def _whole_numbers(numbers: Iterable[int]) -> str:
     return f"{ordered[0]} to {ordered[-1]}" if is_range else ", ".join(map(str, ordered))
 
 
+def _restarts(record: dict[str, Any]) -> str:
+    """Say whether a cell's method starts afresh when it has converged."""
+    settings, parts = record["settings"], record.get("parts", "")
+    if "solver" in settings:
+        return "if its code does"
+    has_own_rule = settings["algorithm"] in ("cma_es", "hybrid_qpso") or "Covariance(" in parts or "Portfolio(" in parts
+    return "yes" if has_own_rule or settings.get("restart") is True or "restart=Restart(" in parts else "no"
+
+
 def methods_table(findings: Findings) -> Table:
     """One row for each method, with all of its parameters."""
     rows, methods = [], _by_method(findings)
@@ -53,10 +63,20 @@ def methods_table(findings: Findings) -> Table:
             else f"{_by_dim(own, 'iterations')} iterations"
         )
         parameters = "; ".join(filter(None, [options, record.get("parts")]))
-        texts = (method, settings["algorithm"], _by_dim(own, "swarm_size") or "its own", length, parameters)
+        texts = (
+            method,
+            settings["algorithm"],
+            _by_dim(own, "swarm_size") or "its own",
+            length,
+            _restarts(record),
+            parameters,
+        )
         rows.append(list(map(Field, texts)))
-    note = "The population is the one that a run starts with."
-    return Table("Methods", ["method", "algorithm", "population", "budget", "parameters"], rows, note).cut(
+    note = (
+        "The population is the one that a run starts with. A method that does not restart may converge early, and then "
+        "gains nothing from the rest of its budget."
+    )
+    return Table("Methods", ["method", "algorithm", "population", "budget", "restarts", "parameters"], rows, note).cut(
         "summary.csv", len(methods)
     )
 

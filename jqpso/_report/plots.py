@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
+from jqpso._analysis.summary import quartiles_of
 from jqpso._analysis.verdicts import Standing
 from jqpso._report.canvas import COLOURS, Canvas, Looks, text_width, wrapped
 from jqpso._report.tables import number
@@ -69,9 +70,7 @@ def curves(panels: list[Panel], looks: Looks) -> Canvas:
     """Draw each method's median over the evaluations, with a band between the quartiles. y is `[run, sample]`."""
     canvas = _canvas(panels, looks)
     for ax, panel in zip(canvas.axes, panels, strict=True):
-        quartiles = {
-            m: np.quantile(y, [0.25, 0.5, 0.75], axis=0, method="inverted_cdf") for m, (_, y) in panel.series.items()
-        }
+        quartiles = {method: quartiles_of(y) for method, (_, y) in panel.series.items()}
         height = value_axis(ax, np.concatenate([q.ravel() for q in quartiles.values()]))
         for method, (x, _) in panel.series.items():
             low, median, high = height(quartiles[method])
@@ -105,7 +104,7 @@ def spreads(panels: list[Panel], looks: Looks) -> Canvas:
     for ax, panel in zip(canvas.axes, panels, strict=True):
         height = value_axis(ax, np.concatenate(list(panel.series.values())))
         for place, (method, values) in enumerate(panel.series.items()):
-            low, median, high = height(np.quantile(values, [0.25, 0.5, 0.75], method="inverted_cdf"))
+            low, median, high = height(quartiles_of(values))
             dots, colour = height(values[:200]), looks[method]["color"]
             across = place + 0.5 * (np.arange(len(dots)) * 0.618 % 1 - 0.5)
             ax.plot(across, dots, **looks[method])[0].set(linestyle="", markersize=3.5, alpha=0.55)

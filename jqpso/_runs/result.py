@@ -9,7 +9,7 @@ import numpy as np
 
 from jqpso._core.algorithm import Convergence
 from jqpso._core.node import Node, array_module, is_traced
-from jqpso._core.problem import infeasible_from
+from jqpso._core.problem import infeasible_from, violation_of_merit
 from jqpso._core.stages import has_converged
 from jqpso._core.types import PyTree
 from jqpso._engine.job import Job
@@ -95,7 +95,7 @@ class Result(Node, Mapping[str, PerRun]):
 
     def __getitem__(self, key: str) -> PerRun:
         if key not in _KEYS:
-            raise KeyError(key)
+            raise KeyError(key if isinstance(key, str) else f"{key!r}: this is a Result, whose best point is its x.")
         return getattr(self, key)
 
     def __iter__(self) -> Iterator[str]:
@@ -126,7 +126,7 @@ def decoded(objective: Merit, found: Result) -> Result:
     if objective.constraints is not None or objective.hosted is not None:
         floor = infeasible_from(merit.dtype)
         if objective.hosted is not None:  # no call is spent on this: a merit holds the sum of the violations
-            maxcv = xp.where((merit >= floor) & (maxcv == 0), merit / floor * np.finfo(merit.dtype).eps, maxcv)
+            maxcv = xp.where((merit >= floor) & (maxcv == 0), violation_of_merit(merit), maxcv)
         status = xp.where((merit >= floor) & (maxcv > 0), Status.INFEASIBLE, status)
         merit, history = jax.tree.map(lambda m: xp.where(m >= floor, np.inf, m), (merit, history))
     fun, history = jax.tree.map(lambda m: -m if objective.maximize else m, (merit, history))

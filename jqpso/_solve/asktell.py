@@ -2,37 +2,44 @@
 
 import contextlib
 import functools
-from collections.abc import Generator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jqpso._checks import warn
+from jqpso._checks import flag, warn
+from jqpso._core.mistakes import nan_warning
 from jqpso._core.types import ArrayLike, Bounds, DType, PathLike, PyTree
 from jqpso._engine.compiler import Compiler
 from jqpso._engine.devices import as_dtype, host_device, precision
-from jqpso._engine.host_loop import HostLoop, unpacked
-from jqpso._engine.job import MOST, Job
-from jqpso._engine.monitor import Progress
-from jqpso._engine.packing import Packed, pack
+from jqpso._engine.host_loop import HostLoop, Over, Turn, unpacked
+from jqpso._engine.host_tile import StartOver
+from jqpso._engine.job import Job
+from jqpso._engine.monitor import Progress, Status
+from jqpso._engine.packing import pack
 from jqpso._problem.constraints import ConstraintsLike
+from jqpso._problem.journal import Entry
 from jqpso._problem.problem import UserProblem
+from jqpso._problem.trees import map_leaves
 from jqpso._problem.values import one_each
 from jqpso._runs.result import Result, confirmed, joined, presented, raw_result
 from jqpso._solve import checkpoint
-from jqpso._solve.evaluations import answered, with_calls
+from jqpso._solve.evaluations import Batch, Evaluations
 from jqpso._solve.options import AlgorithmLike, Seed, in_batches, make_job, read_batch_size
-from jqpso._solve.resume import Call, refusal, tell
+from jqpso._solve.partial import no_result, with_entries
+from jqpso._solve.resume import Call, refusal
+from jqpso._solve.seen import Seen
 from jqpso._solve.stored import Plan, Stored, carried_on
 
 
 class AskTell:
     """One run of any algorithm, whose points you evaluate.
 
-    It asks for the same points, in the same order, as `minimize` does of a `host` objective that is `noisy`. The
-    arguments are those of `minimize`. It computes on the CPU, unless `device` names another platform.
+    It asks for the same points, in the same order, as `minimize` does of a `host` objective. The arguments are those of
+    `minimize`, and `noisy` is that of `host`. It computes on the CPU, unless `device` names another platform.
+
+    It can be pickled and copied at any moment. After an exception or Ctrl-C, call `ask` again: no value is lost.
 
     >>> import jqpso
     >>> solver = jqpso.AskTell([(-5, 5)] * 2, iterations=100)
@@ -42,6 +49,10 @@ class AskTell:
     >>> bool(solver.result().fun < 1e-12)
     True
     """
+
+    _points: np.ndarray | None  # those to ask for, once that is known
+    _at: tuple[Turn, Batch] | None  # the question that they are from, unless an exception has come since
+    _is_asked: bool
 
     def __init__(
         self,
@@ -62,9 +73,17 @@ class AskTell:
         dtype: DType = "float64",
         device: str | None = None,
         batch_size: int | None = None,
+        noisy: bool = False,
     ) -> None:
-        self._dtype, self._device = as_dtype(dtype), host_device(device)
-        self._algorithm, self._swarm_size, self._batch_size = algorithm, swarm_size, read_batch_size(batch_size)
+        seed = (
+            np.random.default_rng(seed).integers(2**63)
+            if seed is None or isinstance(seed, np.random.Generator)
+            else seed
+        )
+        bounds, init_bounds, x0 = map(_own_copy, (bounds, init_bounds, x0))
+        self._arguments = {name: value for name, value in locals().items() if name != "self"}
+        self._dtype, self._device, self._batch_size = as_dtype(dtype), host_device(device), read_batch_size(batch_size)
+        self._is_noisy = flag("noisy", noisy)
         self._problem_of = functools.partial(
             UserProblem,
             None,
@@ -81,141 +100,194 @@ class AskTell:
             swarm_size=swarm_size,
             iterations=iterations,
             max_evaluations=max_evaluations,
-            seed=np.random.default_rng(seed).integers(2**63) if isinstance(seed, np.random.Generator) else seed,
+            seed=seed,
             target=target,
             stall=stall,
         )
-        with precision(self._dtype), jax.default_device(self._device):
-            self._problem, self._is_old = self._problem_of(counts_constraints=True), False
-            self._problem.check_before(None)
-        self._use(*self._job_for(self._problem, algorithm))
-        if notice := self._problem.notice():
+        with self._computing():
+            problem = self._problem_of(counts_constraints=True)
+            problem.check_before(None)
+            self._use(problem, *self._job_for(problem, algorithm), is_old=False)
+        if notice := problem.notice():
             warn(notice)
-        self._rewind(None, [])
 
     @property
     def done(self) -> bool:
         """Whether the run has stopped."""
-        return self._points is None
+        return not len(self._next_points())
 
     def ask(self) -> PyTree:
         """Return the points `[n, dim]` that the algorithm needs next; the same ones until they are told.
 
         `n` varies. With a `batch_size` it is no more than that, and the default fills nearly every batch.
         """
-        if self._points is None:
+        if self.done:
             raise RuntimeError("The run has stopped: see result().")
-        self._asked = True
-        return self._problem.layout.unravel(self._points.copy())
+        self._is_asked = True
+        return self._problem.layout.unravel(self._next_points().copy())
 
     def tell(self, values: Sequence[float] | ArrayLike) -> None:
         """Give the values `[n]` of the points from `ask`. NaN stands for an evaluation that failed."""
-        if self._points is None or not self._asked:
+        if not self._is_asked or self.done:
             raise RuntimeError("tell() answers ask(): call that first.")
-        self._told.append(one_each(values, len(self._points)))
-        self._carry_on(self._told[-1])
+        points, at = self._next_points(), self._at
+        entries = [Entry(0, x, value) for x, value in zip(points, one_each(values, len(points)), strict=True)]
+        self._points, self._at, self._is_asked = None, None, False
+        self._evaluations.journal.offer(entries)
+        self._at = at
+        self._next_points()
 
     def result(self) -> Result:
         """Return the best point that has been told so far."""
-        if self._progress is None and not self._waiting:
+        whole, entries, problem = self._evaluations.whole, self._evaluations.journal.entries, self._problem
+        if whole is None and not entries and not self.done:
             raise RuntimeError("There is no result before the first tell().")
-        with precision(self._dtype), jax.default_device(self._device):
-            progress: PyTree = self._progress and unpacked(self._progress)
-            if not self.done:
-                state, zero = self._loop.state(), jnp.int32(0)
-                progress = Progress(state, zero, zero, None, {}) if progress is None else progress.replace(state=state)
-                progress = with_calls(progress, self._waiting, np.ones(len(self._waiting), int), self._problem.maximize)
-            job = self._job if self._progress else self._job.replace(algorithm=self._job.algorithm.replace(parts=()))
-            result = confirmed(joined([raw_result(job, jax.device_get(progress))], 1, None), self._problem, None)
-        if notice := self._problem.notice():
+        with self._computing():
+            if (whole := self._evaluations.whole) is None:
+                result = no_result(1, problem.box.dim, Status.NO_FINITE_VALUE).replace(fun=np.full(1, np.inf))
+                result = result.replace(fun=-result.fun if problem.maximize else result.fun, x=entries[0].x[None])
+            else:
+                result = joined([raw_result(self._job, whole)], 1, None)
+            nfev, result = result.nfev, with_entries(result, entries, problem.maximize)
+            if problem.hosted is not None:  # whose calls are what counts
+                result = result.replace(nfev=np.maximum(nfev, 1) + len(problem.hosted.journals[0].entries))
+            result = confirmed(result, problem, None)
+        for notice in filter(
+            None, (problem.notice(), nan_warning(self._job.algorithm, whole.state) if whole else None)
+        ):
             warn(notice)
-        return presented(result, self._problem.layout, None)
+        return presented(result, problem.layout, None)
 
     def save(self, path: PathLike) -> None:
         """Write the run to a file, atomically. Any moment will do, also between `ask` and `tell`."""
         facts = {"call": self._call.record([self._job]), "plan": self._plan(self._job)._asdict()}
-        progress = self._progress and unpacked(self._progress)
-        checkpoint.write(path, "asktell", (progress, self._told), **facts, started_in_format=2 - self._is_old)
+        checkpoint.write(path, "asktell", self._saved(), **facts, started_in_format=2 - self._is_old)
 
     def restore(self, path: PathLike) -> None:
         """Carry on, with the same bits, from what an `AskTell` with the same arguments saved.
 
         A run that has stopped goes on if this one has a larger budget.
         """
-        (progress, told), header = checkpoint.read(path, "asktell")
-        stored, problem, differences = Stored(path, [progress] if progress else [], told, header), self._problem, []
-        algorithms = [stored.algorithm(self._algorithm, problem.has_constraints)]
-        if stored.is_old and self._algorithm is None and progress is None:  # which does not show whose it is
+        (progress, since), header = checkpoint.read(path, "asktell")
+        stored, problem, differences = Stored(path, [progress] if progress else [], since, header), self._problem, []
+        algorithm = self._arguments["algorithm"]
+        algorithms = [stored.algorithm(algorithm, problem.has_constraints)]
+        if stored.is_old and algorithm is None and progress is None:  # which does not show whose it is
             algorithms.append("eigen_qpso")
-        if stored.is_old != self._is_old:
-            with precision(self._dtype), jax.default_device(self._device):
+        with self._computing():
+            if stored.is_old != self._is_old:
                 (problem := self._problem_of(counts_constraints=not stored.is_old)).check_before(None)
-        for algorithm in algorithms:
-            job, call = self._job_for(problem, algorithm)
-            if (difference := call.difference(stored, [job], plan := self._plan(job))) is None:
-                break
-            differences.append(difference)
-        else:
-            raise refusal(path, differences[0])
-        # The values since the last iteration are stored without their points, which only the same steps give back.
-        if told and not stored.is_old and Plan.stored(stored, plan) != plan:
-            raise refusal(path, "the budget or batch_size, which cannot change in the middle of an iteration")
-        tell(path, call.changes(header))
-        self._problem, self._is_old = problem, stored.is_old
-        self._use(job, call)
-        self._rewind(next(map(pack, carried_on(stored, job, plan, lambda progress, _: progress)), None), told)
-        self._asked = True  # points that were asked for before the save may be told now
+            for algorithm in algorithms:
+                job, call = self._job_for(problem, algorithm)
+                if (difference := call.difference(stored, [job], plan := self._plan(job))) is None:
+                    break
+                differences.append(difference)
+            else:
+                raise refusal(path, differences[0])
+            # Formats 1 and 2 hold the values since the last iteration without their points. The same steps give those.
+            told = None if isinstance(since, dict) else since
+            if told and not stored.is_old and Plan.stored(stored, plan) != plan:
+                raise refusal(path, "the budget or batch_size, which cannot change in the middle of an iteration")
+            call.compare(stored, job)
+            progress = next(iter(carried_on(stored, job, plan, lambda progress, _: progress)), None)
+            self._use(problem, job, call, stored.is_old, repeats=told is not None)
+            self._load(progress, since if told is None else {})
+            if told is not None:
+                for values in told:
+                    self.tell(values)
+                    self._is_asked = True
+                self._next_points()
+                saved = self._saved()
+                self._use(problem, job, call, stored.is_old)
+                self._load(*saved)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _rebuilt, (
+            type(self),
+            self._arguments,
+            self._is_old and self._job.algorithm,
+            self._saved(),
+            self._is_asked,
+        )
+
+    def _saved(self) -> tuple[Progress | None, dict[str, PyTree]]:
+        whole, since = self._evaluations.saved()
+        return whole, since | {"asked": self._points if self._is_asked else None}
+
+    def _load(self, progress: Progress | None, since: dict[str, PyTree]) -> None:
+        """Undo `_saved`. Points that were asked for before the save may be told now."""
+        self._evaluations.restore(progress, since)
+        self._points, self._is_asked = since.get("asked"), True
+
+    @contextlib.contextmanager
+    def _computing(self) -> Iterator[None]:
+        with precision(self._dtype), jax.default_device(self._device):
+            yield
 
     def _plan(self, job: Job) -> Plan:
         return Plan.of(job, None, self._batch_size or 0)
 
     def _job_for(self, problem: UserProblem, algorithm: AlgorithmLike | None) -> tuple[Job, Call]:
-        with precision(self._dtype):
-            job = self._job_of(problem, algorithm=algorithm)
-            spent = None if problem.hosted is None else 1  # the call that counts their outputs
-            job = job.replace(start=job.start.replace(key=job.start.key[:, 0], spent=spent))
-            return in_batches(job, self._batch_size or 1, self._swarm_size).as_arrays(), Call(problem, job.as_arrays())
+        job = self._job_of(problem, algorithm=algorithm)
+        spent = None if problem.hosted is None else 1  # the call that counts their outputs
+        job = job.replace(start=job.start.replace(key=job.start.key[:, 0], spent=spent))
+        batched = in_batches(job, self._batch_size or 1, self._arguments["swarm_size"])
+        return batched.as_arrays(), Call(problem, job.as_arrays())
 
-    def _use(self, job: Job, call: Call) -> None:
-        with precision(self._dtype):  # as in `minimize`, whose kernels it can then use
-            self._job, self._call, self._loop = job, call, HostLoop(job, self._device, Compiler(), used=1)
+    def _use(self, problem: UserProblem, job: Job, call: Call, is_old: bool, repeats: bool = False) -> None:
+        """Start afresh. The last whole iteration and the journal are the run: all else can be worked out from them."""
+        self._problem, self._job, self._call, self._is_old = problem, job, call, is_old
+        seen = None if self._is_noisy or repeats or is_old else Seen.of(problem, job, 1)
+        self._loop = HostLoop(job, self._device, Compiler(), used=1)
+        self._evaluations = Evaluations(problem, job, 1, None, seen, (self._batch_size or 1) > 1)
+        if problem.hosted is not None:
+            problem.hosted.end_iteration()
+        self._points, self._at, self._is_asked = None, None, False
 
-    def _rewind(self, progress: Packed | None, told: Sequence[np.ndarray]) -> None:
-        """Go to the end of an iteration, and replay the values that have been told since."""
-        self._progress, self._batches = progress, self._search()
-        self._told: list[np.ndarray] = []
-        self._waiting: list[tuple[int, np.ndarray, float]] = []  # what has been told of a question that is not complete
-        self._carry_on(None)
-        for values in told:
-            self._told.append(values)
-            self._carry_on(values)
+    def _next_points(self) -> np.ndarray:
+        """Run up to the next points whose values are not known. There are none if the run has stopped."""
+        while self._points is None:
+            at, self._at = self._at, None
+            with precision(self._dtype), self._evaluations.pools(), contextlib.suppress(StartOver):
+                self._at, points = self._advance(at)
+                self._points = points[: None if self._is_old else self._batch_size]
+        return self._points
 
-    def _carry_on(self, values: np.ndarray | None) -> None:
-        """Run up to the next batch, or to the end."""
-        self._asked = False
-        self._points: np.ndarray | None = None
-        with precision(self._dtype), contextlib.suppress(StopIteration):
-            self._points = self._batches.send(values)
+    def _advance(self, at: tuple[Turn, Batch] | None) -> tuple[tuple[Turn, Batch] | None, np.ndarray]:
+        evaluations, loop, problem = self._evaluations, self._loop, self._problem
+        if at is None:
+            evaluations.rewind()
+            problem.forget_errors()
+        whole = evaluations.whole
+        turn, batch = at or (
+            None if whole is not None and whole.status else loop.begin(pack(whole) if whole else None),
+            None,
+        )
+        while turn is not None:
+            problem.raise_errors()
+            if isinstance(turn, Over):
+                progress = evaluations.after(ended := unpacked(turn.progress))
+                turn = None if progress.status else loop.begin(turn.progress if progress is ended else pack(progress))
+                continue
+            batch = batch or evaluations.open(turn.question)
+            if len(points := evaluations.missing(batch)):
+                return (turn, batch), points
+            turn, batch = loop.tell(turn, evaluations.close(batch)), None
+        return None, np.zeros(0)
 
-    def _search(self) -> Generator[np.ndarray, Any, None]:
-        """Yield each batch of points, and take its values."""
-        goes_on, hosted = self._progress is None or not unpacked(self._progress).status, self._problem.hosted
-        while goes_on:
-            exchange, answer = self._loop.iteration(self._progress), None
-            if hosted is not None:
-                hosted.end_iteration()
-            while True:
-                try:
-                    question = exchange.send(answer)
-                except StopIteration as end:
-                    (self._progress, goes_on), self._told = end.value, []
-                    break
-                finally:
-                    self._problem.raise_errors()
-                with contextlib.nullcontext() if hosted is None else hosted.pools():
-                    question, answer = answered(self._problem, question)
-                points, size = question.points[question.feasible], (not self._is_old and self._batch_size) or MOST
-                for batch in (points[first : first + size] for first in range(0, len(points), size)):
-                    values = yield batch
-                    self._waiting += [(0, *pair) for pair in zip(batch, values, strict=True)]
-                answer.values[question.feasible], self._waiting = [value for *_, value in self._waiting], []
+
+def _own_copy(given: PyTree) -> PyTree:
+    """Return an argument as it is now, in a form that can be read again."""
+    given = list(given) if isinstance(given, zip | map) else given
+    return map_leaves(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, given)
+
+
+def _rebuilt(kind: type[AskTell], arguments: dict[str, Any], old: PyTree, saved: PyTree, is_asked: bool) -> AskTell:
+    AskTell.__init__(solver := object.__new__(kind), **arguments)
+    with solver._computing():
+        if old:
+            problem = solver._problem_of(counts_constraints=False)
+            solver._use(problem, *solver._job_for(problem, old), is_old=True)
+        solver._load(*saved)
+    solver._is_asked = is_asked
+    return solver

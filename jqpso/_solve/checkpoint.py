@@ -18,7 +18,8 @@ from jqpso._engine.monitor import Progress
 from jqpso._files import is_in_the_way, write_atomically
 from jqpso._formats.checkpoints import migrated_state
 
-FORMAT = 2
+FORMAT = 3
+_OPTIONAL = ("hits", "nan_from", "worst_feasible")  # fields of a state that are stored only if they are set
 _DAMAGE = (ValueError, KeyError, TypeError, EOFError, OSError, NotImplementedError, zipfile.BadZipFile)
 
 
@@ -32,7 +33,7 @@ def write(path: PathLike, kind: str, tree: PyTree, **facts: object) -> None:
         if node is None:
             return None
         if isinstance(node, State | Progress):
-            fields = {key: value for key, value in vars(node).items() if value is not None or key != "hits"}
+            fields = {key: value for key, value in vars(node).items() if value is not None or key not in _OPTIONAL}
             return {type(node).__name__: encode(fields, name)["dict"]}
         if type(node) is dict and all(isinstance(key, str) for key in node):
             return {"dict": {key: encode(value, f"{name}.{key}") for key, value in node.items()}}

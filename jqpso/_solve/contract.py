@@ -89,14 +89,14 @@ def _check_solvers(algorithm: Algorithm, swarm_size: int) -> None:
         minimize, bounds=_BOX, algorithm=algorithm, swarm_size=swarm_size, max_evaluations=budget, seed=5, polish=False
     )
     ask_tell = functools.partial(
-        AskTell, _BOX, algorithm=algorithm, swarm_size=swarm_size, max_evaluations=budget, seed=5
+        AskTell, _BOX, algorithm=algorithm, swarm_size=swarm_size, max_evaluations=budget, seed=5, noisy=True
     )
 
     def recorded(x: np.ndarray) -> ArrayLike:
         seen.append(x)
         return _bowl(x)
 
-    hosted = solve(host(recorded))
+    hosted = solve(host(recorded, noisy=True))
     _require(len(seen) == hosted.nfev == budget, "it spends its budget exactly")
     _require(len(np.unique(seen, axis=0)) > swarm_size, "it tries new points")
     _require(_is_inside(algorithm, np.array(seen)), "it evaluates points in the box only")

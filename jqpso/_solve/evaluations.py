@@ -1,82 +1,89 @@
-"""The calls that `minimize` makes to Python functions. Each may be expensive, so none is wasted or lost."""
+"""The calls of Python functions for `minimize` and `AskTell`. Each may be expensive, so none is wasted or lost."""
 
-import collections
 import contextlib
+import dataclasses
 import itertools
-from collections.abc import Callable, Iterator
+import threading
+from collections.abc import Callable, Hashable, Iterator, Sequence
 
+import jax
 import numpy as np
 
 from jqpso._core.algorithm import Search
 from jqpso._core.problem import Screened
 from jqpso._core.types import ArrayLike, PyTree
 from jqpso._engine.host_loop import Answer, Question
-from jqpso._engine.host_tile import Evaluator
+from jqpso._engine.host_tile import Evaluator, StartOver
 from jqpso._engine.job import MOST, Job
 from jqpso._engine.monitor import Progress, Status
-from jqpso._problem.hosting import Mapper
+from jqpso._problem.hosting import Mapper, serially
+from jqpso._problem.journal import Entry, Journal
 from jqpso._problem.problem import UserProblem
 from jqpso._solve.compiled import Compiled
-from jqpso._solve.seen import Seen
+from jqpso._solve.seen import Seen, SeenIntegers
 
 
 class _OutOfTime(Exception):
     """Ends a batch of calls."""
 
 
-def answered(problem: UserProblem, question: Question) -> tuple[Question, Answer]:
-    """Evaluate the `host` constraints. Return what is left to ask the objective, and the answer without its values."""
-    points, lanes, feasible, left = question
-    answer = question.answered(np.full(feasible.sum(), np.nan))
-    if problem.hosted is None:
-        return question, answer
-    # A point that violates a free constraint is not simulated.
-    points, violation = points.copy(), np.zeros(len(points)) if feasible.all() else problem.screen(points).violation
-    outputs, costs = np.full((len(points), len(problem.hosted.limits.lower)), np.nan), np.zeros(len(points), int)
-    if feasible.any():
-        found, costs[feasible] = problem.hosted.screened(points[feasible], lanes[feasible], left, problem.screen)
-        points[feasible], violation[feasible], outputs[feasible] = found  # type: ignore[index]
-    screened = Screened(points, violation, outputs)  # type: ignore[arg-type]
-    return question._replace(points=points, feasible=feasible & (violation == 0)), Answer(
-        answer.values, costs, screened
-    )
+@dataclasses.dataclass
+class Batch:
+    """A question that is being answered.
+
+    Attributes:
+        keys: What its points are known by.
+        new: The rows of those that have not been seen before, and then the rows whose places other points take.
+        rest, answer: The question about those rows, once the `host` constraints have moved them, and its answer so far.
+        stand_ins: How many such other points there are.
+        missing: The rows of `rest` whose values are still needed.
+    """
+
+    question: Question
+    keys: Sequence[Hashable]
+    stand_ins: int
+    new: list[int]
+    rest: Question
+    answer: Answer
+    missing: list[int]
 
 
 class Evaluations(Evaluator):
     """Answers the questions of one tile, which holds all runs. Use it within `pools`.
 
-    A checkpoint holds the last whole iteration and the values that have come since. The same steps then ask for the
-    same points, and get those values back without a call.
+    A point's value comes from the first of these that has it: the points that have been `Seen`, the `Journal` of this
+    iteration, and a call. A checkpoint holds the last whole iteration, and both of those records.
 
     Args:
         compiled: The objective, unless Python has to call it.
-        repeats: Whether to call the objective again at a point of integers.
+        fills: Whether workers wait for whole batches, so that another point must take the place of one that is known.
 
     Attributes:
         whole: The progress after the last iteration that the time limit did not cut short.
-        pending: The run, the point and the value of each call since.
-        after_calls: Is called after each question.
+        journal: The objective's values since.
     """
 
-    def __init__(self, problem: UserProblem, job: Job, runs: int, compiled: Compiled | None, repeats: bool) -> None:
-        self._problem, self._compiled = problem, compiled
-        self._map: Mapper = map
-        self._seen = Seen(problem, runs) if not repeats and Seen.suits(problem) else None
+    def __init__(
+        self, problem: UserProblem, job: Job, runs: int, compiled: Compiled | None, seen: Seen | None, fills: bool
+    ) -> None:
+        self._problem, self._compiled, self._seen = problem, compiled, seen
+        self._of_an_iteration = [one for one in (seen, problem.hosted) if one is not None]  # which keep records of it
+        self._map: Mapper = serially
+        self._fills, self._stand_ins = fills and type(seen) is Seen and not problem.has_constraints, list[Entry]()
         # The default's iterations are planned to spend a budget, which they cannot do on points that are known.
         spends = job.algorithm.has(Search) and not job.monitor.until_converged
         self._fewest = (job.algorithm.sizing().fewest or 0) if spends else 0
-        self._stored: dict[tuple[int, bytes], list[float]] = collections.defaultdict(list)
-        self._is_cut, self._spent = False, np.zeros(runs, int)
+        self._is_cut, self._spent, self._lock = False, np.zeros(runs, int), threading.Lock()
         self.whole: Progress | None = None
-        self.pending: list[tuple[int, np.ndarray, float]] = []
+        self.journal = Journal()
         self.after_calls: Callable[[], None] = lambda: None
 
     @contextlib.contextmanager
-    def pools(self, is_out_of_time: Callable[[], bool] | None) -> Iterator[None]:
+    def pools(self, is_out_of_time: Callable[[], bool] | None = None) -> Iterator[None]:
         """Start the workers. With a time limit they get one batch at a time, and none once it is reached."""
 
         def check(is_first_batch: bool = False) -> None:
-            has_started = self.whole is not None or self.pending or not is_first_batch
+            has_started = self.whole is not None or self.journal.entries or not is_first_batch
             if is_out_of_time is not None and has_started and is_out_of_time():
                 raise _OutOfTime
 
@@ -91,75 +98,128 @@ class Evaluations(Evaluator):
             yield
 
     def answer(self, question: Question) -> Answer:
-        answer = self._called(question) if self._seen is None else self._called_once(question, self._seen)
-        self._spent += np.bincount(question.lanes, answer.costs, len(self._spent)).astype(int)
-        self.after_calls()
-        return answer
-
-    def _called(self, question: Question) -> Answer:
-        answer = Answer(np.full(len(question.points), np.nan), np.zeros(len(question.points), int))
-        if self._is_cut:
-            return answer
-        rows, values = list[int](), list[float | None]()
-        try:
-            (points, lanes, feasible, _), answer = answered(self._problem, question)
-            rows, values = self._stored_first(np.flatnonzero(feasible).tolist(), lanes, points)
-            if (new := rows[len(values) :]) and self._compiled is not None:
-                values += self._compiled.values(points[new]).tolist()
-            elif new:
-                self._problem.evaluate(points[new], self._map, values)
-        except _OutOfTime:
-            self._is_cut = True
-            answer = answer._replace(costs=answer.costs.astype(int))
-            answer.costs[rows[len(values) :]] *= self._problem.hosted is not None
-        finally:
-            known = zip(rows, values, strict=False)
-            self.pending += [(lanes[row], points[row], value) for row, value in known if value is not None]
-        answer.values[rows[: len(values)]] = values
-        return answer
-
-    def _stored_first(
-        self, rows: list[int], lanes: np.ndarray, points: np.ndarray
-    ) -> tuple[list[int], list[float | None]]:
-        """Move the rows whose values came with a checkpoint to the front. Return all rows, and those values."""
-        if not self._stored:
-            return rows, []
-        stored = {row: self._stored.get((lanes[row], points[row].tobytes())) for row in rows}
-        found = {row: values.pop(0) for row, values in stored.items() if values}
-        return [*found, *(row for row in rows if row not in found)], list(found.values())
-
-    def _called_once(self, question: Question, seen: Seen) -> Answer:
-        keys = seen.keys(question.points)
-        new = sorted({key: row for row, key in reversed(list(enumerate(keys))) if key not in seen.rows}.values())
-        found = self._called(Question._make([*(field[new] for field in question[:-1]), question.left])) if new else None
-        if found is not None and self._is_cut:  # the run is over, and only its best point and its count still matter
-            values, costs = np.full(len(keys), np.nan), np.zeros(len(keys), int)
-            values[new], costs[new] = found[:2]
+        batch = None
+        with contextlib.suppress(_OutOfTime):
+            if not self._is_cut:
+                self._call(batch := self.open(question))
+                self.after_calls()
+                return self.close(batch)
+        # The run is over, and only its best point and its count still matter.
+        self._is_cut, values, costs = True, np.full(len(question.points), np.nan), np.zeros(len(question.points), int)
+        if batch is None:
             return Answer(values, costs)
-        if found is not None:
-            columns = [found.values, *(() if found.screened is None else found.screened[1:])]
-            seen.rows.update(zip((keys[row] for row in new), np.column_stack(columns), strict=True))
-        rows = np.array([seen.rows[key] for key in keys])
-        costs = np.array([seen.visit(lane, key) for lane, key in zip(question.lanes, keys, strict=True)])
-        screened = Screened(question.points, rows[:, 1], rows[:, 2:]) if rows.shape[1] > 1 else None  # type: ignore[arg-type]
-        return Answer(rows[:, 0], costs & question.feasible, screened)
+        batch.answer.costs[batch.missing] *= self._problem.hosted is not None
+        if self._seen is None:
+            return batch.answer
+        own = len(batch.new) - batch.stand_ins
+        self._stand_ins += map(Entry, batch.rest.lanes[own:], batch.rest.points[own:], batch.answer.values[own:])
+        values[batch.new[:own]], costs[batch.new] = batch.answer.values[:own], batch.answer.costs
+        return Answer(values, costs)
+
+    def open(self, question: Question) -> Batch:
+        """Start to answer a question: leave out the points that have been seen, and evaluate the `host` constraints."""
+        keys, new, known, rest = list[Hashable](), list[int](), list[int](), question
+        if (seen := self._seen) is not None:
+            keys = list(seen.keys(question.lanes, question.points))
+            new = sorted({key: row for row, key in reversed(list(enumerate(keys))) if seen.row(key) is None}.values())
+            known = sorted({*range(len(keys))} - {*new}) if self._fills else []
+            new += known
+            rest = Question(question.points[new], question.lanes[new], question.feasible[new], question.left)
+        if known:
+            rest.points[-len(known) :] = self._near(question.points[known], int(question.left.sum()))
+        rest, answer = _screened(self._problem, rest)
+        return Batch(question, keys, len(known), new, rest, answer, np.flatnonzero(rest.feasible).tolist())
+
+    def _near(self, points: np.ndarray, seed: int) -> np.ndarray:
+        """Draw one real variable of each point afresh, as the default's probes do."""
+        problem, random = (
+            self._problem,
+            np.random.default_rng([seed, 0 if self.whole is None else int(self.whole.nit.max())]),
+        )
+        start, integer = problem.core(on_host=True).init_box, problem.layout.integer
+        is_real = (problem.box.width > 0) & (True if integer is None else ~integer)
+        is_drawn = np.arange(start.dim) == (is_real * (1 + random.random(points.shape))).argmax(1)[:, None]
+        box = jax.tree.map(lambda own, whole: np.where(start.width > 0, own, whole), start, problem.box)
+        return np.where(is_drawn & is_real, box.lower + random.random(points.shape) * box.width, points)
+
+    def missing(self, batch: Batch) -> np.ndarray:
+        """Fill in the values that the journal has, and return the points `[n, dim]` whose values it lacks."""
+        if found := self.journal.take(batch.rest.lanes, batch.rest.points, batch.missing):
+            batch.answer.values[list(found)] = list(found.values())
+            batch.missing = [row for row in batch.missing if row not in found]
+        if batch.missing and self.whole is not None and self.journal.unused:  # which other steps have asked for
+            raise StartOver(self._keep(self._with_entries(self.whole, self.journal.entries, rewind=True)))
+        return batch.rest.points[batch.missing]
+
+    def _call(self, batch: Batch) -> None:
+        if not len(points := self.missing(batch)):
+            return
+        problem, rows, left = self._problem, batch.missing, set(batch.missing)
+        problem.raise_errors()
+        try:
+            for i, value in (
+                enumerate(self._compiled.values(points)) if self._compiled else problem.calls_at(points, self._map)
+            ):
+                self.journal.entries.append(Entry(int(batch.rest.lanes[rows[i]]), points[i], value))
+                batch.answer.values[rows[i]] = value
+                left.remove(rows[i])
+        finally:
+            batch.missing = list(left)
+
+    def close(self, batch: Batch) -> Answer:
+        """Return the answer to a question whose values are all there."""
+        (points, lanes, feasible, _), answer, seen = batch.question, batch.answer, self._seen
+        if seen is not None:
+            columns = [answer.values, *(() if answer.screened is None else answer.screened[1:])]
+            own = len(batch.new) - batch.stand_ins
+            seen.new.update(zip((batch.keys[row] for row in batch.new[:own]), np.column_stack(columns), strict=False))
+            self._stand_ins += map(Entry, batch.rest.lanes[own:], batch.rest.points[own:], answer.values[own:])
+            rows, calls = np.array(list(map(seen.row, batch.keys))), np.zeros(len(points), int)
+            calls[batch.new] = answer.costs
+            screened = Screened(points, rows[:, 1], rows[:, 2:]) if rows.shape[1] > 1 else None  # type: ignore[arg-type]
+            answer = Answer(rows[:, 0], seen.costs(lanes, batch.keys, calls) * feasible, screened)
+        self._spent += np.bincount(lanes, answer.costs, len(self._spent)).astype(int)
+        return answer
 
     def after(self, progress: Progress) -> Progress:
         was_running = True if self.whole is None else self.whole.status == Status.RUNNING
-        if self._seen is not None and not self._is_cut:
-            progress = self._topped_up(progress, self._seen)
-            is_over = np.reshape(list(map(self._seen.is_exhausted, range(len(self._spent)))), progress.status.shape)
+        if isinstance(seen := self._seen, SeenIntegers) and not self._is_cut:
+            progress = self._topped_up(progress, seen)
+            is_over = np.reshape(list(map(seen.is_exhausted, range(len(self._spent)))), progress.status.shape)
             progress = _stopped(progress, was_running & is_over, Status.EXHAUSTED)
-        if self._is_cut:
-            return _stopped(progress, was_running, Status.TIME)
-        self.whole, self.pending, self._spent[:] = progress, [], 0
-        self._stored.clear()
-        for one in (self._seen, self._problem.hosted):
-            if one is not None:
+        if self._stand_ins:  # which have been counted in the place of the points that were known
+            progress = with_calls(
+                progress, self._stand_ins, np.zeros(len(self._stand_ins), int), self._problem.maximize
+            )
+        if unused := self.journal.unused:
+            progress = self._with_entries(progress, unused, rewind=False)
+        return _stopped(progress, was_running, Status.TIME) if self._is_cut else self._keep(progress)
+
+    def _keep(self, progress: Progress) -> Progress:
+        """Make a progress the one to carry on from."""
+        with self._lock:
+            self.whole, self.journal, self._spent[:], self._stand_ins = progress, Journal(), 0, []
+            for one in self._of_an_iteration:
                 one.end_iteration()
         return progress
 
-    def _topped_up(self, progress: Progress, seen: Seen) -> Progress:
+    def rewind(self) -> None:
+        """Get ready for the iteration after `whole` to be done again."""
+        self.journal, self._spent[:], self._stand_ins = Journal(self.journal.entries), 0, []
+        for one in self._of_an_iteration:
+            one.rewind()
+
+    def _with_entries(self, progress: Progress, entries: list[Entry], rewind: bool) -> Progress:
+        """Take in values that the algorithm has not asked for."""
+        if rewind:
+            self.rewind()
+        if (seen := self._seen) is not None and self._problem.hosted is None:
+            lanes, points, values = map(np.array, zip(*entries, strict=True))
+            seen.new.update(zip(keys := seen.keys(lanes, points), values[:, None], strict=True))
+            seen.costs(lanes, keys, np.ones(len(lanes), int))
+        return with_calls(progress, entries, np.ones(len(entries), int), self._problem.maximize)
+
+    def _topped_up(self, progress: Progress, seen: SeenIntegers) -> Progress:
         """Try unseen points near the best of each run whose iteration has had too few new ones."""
         if self.whole is None:  # the first points are no iteration
             return progress
@@ -174,37 +234,42 @@ class Evaluations(Evaluator):
         feasible = np.ones(len(lanes), bool) if violation is None else violation == 0
         answer = self.answer(Question(points, np.array(lanes), feasible, left))  # type: ignore[arg-type]
         return with_calls(
-            progress, list(zip(lanes, points, answer.values, strict=True)), answer.costs, self._problem.maximize
+            progress, list(map(Entry, lanes, points, answer.values)), answer.costs, self._problem.maximize
         )
 
-    def saved(self) -> dict[str, PyTree]:
-        """Return what a checkpoint holds beside `whole`."""
-        stored = (
-            (lane, np.frombuffer(x, self._problem.box.lower.dtype), own) for (lane, x), own in self._stored.items()
-        )
-        calls = self.pending + [(lane, x, value) for lane, x, values in stored for value in values]
-        return {"pending": tuple(map(np.array, zip(*calls, strict=True))), "seen": self._seen and self._seen.saved()}
+    def saved(self) -> tuple[Progress | None, dict[str, PyTree]]:
+        """Return `whole`, and what a checkpoint holds beside it. Any thread may call this at any time."""
+        with self._lock:
+            journals = [] if self._problem.hosted is None else self._problem.hosted.journals
+            since = {"pending": self.journal.columns(), "constraints": [journal.columns() for journal in journals]}
+            return self.whole, since | {"seen": self._seen and self._seen.saved()}
 
-    def restored(self, progress: Progress | None, saved: dict[str, PyTree], is_same: bool) -> Progress | None:
-        """Carry on from a checkpoint. Unless the steps will be the same, its last values are taken in at once."""
-        calls = list(zip(*saved.get("pending", ()), strict=True))
+    def restore(self, progress: Progress | None, saved: dict[str, PyTree]) -> None:
+        """Undo `saved`."""
+        self.whole, self.journal = progress, Journal.of(saved.get("pending", ()))
+        if self._problem.hosted is not None and saved.get("constraints"):
+            self._problem.hosted.journals = list(map(Journal.of, saved["constraints"]))
         if self._seen is not None and saved.get("seen") is not None:
             self._seen.restore(saved["seen"])
-        if is_same or progress is None:
-            for lane, point, value in calls:
-                self._stored[lane, point.tobytes()].append(float(value))
-        else:
-            progress = with_calls(progress, calls, np.ones(len(calls), int), self._problem.maximize)
-            for lane, point, value in calls if self._seen is not None and self._problem.hosted is None else ():
-                self._seen.rows[key := self._seen.keys(point[None])[0]] = np.array([value])  # type: ignore[union-attr]
-                self._seen.visit(lane, key)  # type: ignore[union-attr]
-        self.whole = progress
-        return progress
 
 
-def with_calls(
-    progress: Progress, calls: list[tuple[int, np.ndarray, float]], costs: np.ndarray, maximize: bool
-) -> Progress:
+def _screened(problem: UserProblem, question: Question) -> tuple[Question, Answer]:
+    """Evaluate the `host` constraints. Return what is left to ask the objective, and the answer without its values."""
+    points, lanes, feasible, left = question
+    values = np.full(len(points), np.nan)
+    if problem.hosted is None:
+        return question, Answer(values, feasible.astype(int))
+    # A point that violates a free constraint is not simulated.
+    points, violation = points.copy(), np.zeros(len(points)) if feasible.all() else problem.screen(points).violation
+    outputs, costs = np.full((len(points), len(problem.hosted.limits.lower)), np.nan), np.zeros(len(points), int)
+    if feasible.any():
+        found, costs[feasible] = problem.hosted.screened(points[feasible], lanes[feasible], left, problem.screen)
+        points[feasible], violation[feasible], outputs[feasible] = found  # type: ignore[index]
+    rest = question._replace(points=points, feasible=feasible & (violation == 0))
+    return rest, Answer(values, costs, Screened(points, violation, outputs))  # type: ignore[arg-type]
+
+
+def with_calls(progress: Progress, calls: list[Entry], costs: np.ndarray, maximize: bool) -> Progress:
     """Count some calls that the algorithm has not seen, and let their points compete for the best."""
     state, sign = progress.state, -1 if maximize else 1
     x, fun, nfev = (np.array(field) for field in (state.best_x, state.best_fun, state.nfev))

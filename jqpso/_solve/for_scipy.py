@@ -1,12 +1,12 @@
 """Lets `scipy.optimize.minimize` call `minimize`."""
 
-import inspect
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jqpso._core.types import AnyFunction, Bounds, PyTree
+from jqpso._solve.callbacks import arguments
 from jqpso._solve.solver import minimize
 
 if TYPE_CHECKING:
@@ -46,9 +46,10 @@ def scipy_method(
         bounds = list(zip(*np.broadcast_arrays(bounds.lb, bounds.ub, x0)[:2], strict=True))
     if len(bounds := list(bounds)) == len(x0):  # as SciPy's own methods do, start from the nearest point of the box
         x0 = np.array([_nearest(x, *pair) if np.shape(pair) == (2,) else x for x, pair in zip(x0, bounds, strict=True)])
-    if callback is not None and set(inspect.signature(callback).parameters) != {"intermediate_result"}:
-        options["callback"] = lambda result: callback(result.x)
-    else:
-        options["callback"] = callback
+    # For SciPy's `minimize`, a single argument is the point, whatever its name, unless that is `intermediate_result`.
+    takes_point = (
+        callback is not None and len(required := arguments(callback)) < 2 and required != ["intermediate_result"]
+    )
+    options["callback"] = (lambda result: callback(result.x)) if callback and takes_point else callback
     options = {name: value for name, value in options.items() if name not in _UNUSED}
     return OptimizeResult(minimize(fun, bounds, args, x0=x0, **options))

@@ -1,7 +1,7 @@
 """Checks the arguments that `minimize` and `AskTell` share, and turns them into a job."""
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -13,10 +13,11 @@ from jqpso._algorithms.hybrid.strategy import whole_batches
 from jqpso._algorithms.registry import BUILDERS, built
 from jqpso._checks import count, resolve
 from jqpso._core.algorithm import Algorithm, Convergence
+from jqpso._core.memory import is_key
 from jqpso._core.node import is_traced
 from jqpso._core.numerics.random import key_of, run_keys
 from jqpso._core.types import ArrayLike, Key
-from jqpso._engine.devices import swarm_bytes
+from jqpso._engine.devices import check_history, swarm_bytes
 from jqpso._engine.job import MOST, Job, plan_effort
 from jqpso._engine.monitor import Monitor
 from jqpso._engine.unused_rows import warn_of_unused_rows
@@ -46,9 +47,11 @@ def read_algorithm(algorithm: AlgorithmLike | None) -> Algorithm:
 
 def _read_seed(seed: Seed, runs: np.ndarray) -> ArrayLike:
     """Return the keys `[2, run]` of the runs with the given indices."""
-    if isinstance(seed, jax.Array) and (is_traced(seed) or seed.ndim or seed.dtype.kind not in "iu"):
-        is_number = not seed.ndim and not jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key)
-        key = jax.random.key(seed) if is_number else seed
+    is_words = getattr(seed, "dtype", None) == np.uint32 and getattr(seed, "shape", None) == (
+        2,
+    )  # as `jax.random.PRNGKey` gives
+    if is_key(seed) or is_words or is_traced(seed):
+        key: Any = seed if is_key(seed) or np.ndim(seed) else jax.random.key(seed)  # type: ignore[arg-type]
         return jax.vmap(lambda run: key_of(key, run), out_axes=1)(runs)
     if seed is None or isinstance(seed, np.random.Generator):
         seed = np.random.default_rng(seed).integers(2**63)
@@ -81,6 +84,7 @@ def make_job(
     if not under_transformation():
         warn_of_unused_rows(algorithm, dim, swarm_size, problem.box.lower.dtype)
     monitor = _monitor(target, stall, every, iterations, problem.maximize)
+    check_history(monitor.samples, runs)
     if algorithm.has(Convergence):
         monitor = monitor.replace(until_converged=int(is_open_ended))
     budget = MOST if budget is None and monitor.stops_early else budget

@@ -1,4 +1,4 @@
-"""The best that a search has found when Ctrl-C or an exception ends it, up to the objective's last value."""
+"""The best that a search has found in the middle of an iteration, up to the objective's last value."""
 
 import dataclasses
 
@@ -8,13 +8,32 @@ import numpy as np
 from jqpso._engine.devices import precision
 from jqpso._engine.monitor import Status
 from jqpso._engine.tile import Tile
+from jqpso._problem.journal import Entry
 from jqpso._runs.result import Result, joined, raw_result
 from jqpso._solve.evaluations import Evaluations
 
 
+def no_result(runs: int, dim: int, status: Status) -> Result:
+    """Return the joined result of runs that have seen no value. Their points and values are NaN."""
+    x, fun, counts = np.full((runs, dim), np.nan), np.full(runs, np.nan), np.zeros((2, runs), int)
+    return Result(x, fun, counts[0], counts[1], np.full(runs, status), np.zeros(runs), None, None)
+
+
+def with_entries(result: Result, entries: list[Entry], maximize: bool) -> Result:
+    """Count some more calls of the objective in a joined result, and let their points compete for the best."""
+    x, fun, nfev, maxcv, status = map(np.array, (result.x, result.fun, result.nfev, result.maxcv, result.status))
+    sign = -1 if maximize else 1
+    for run, point, value in entries:
+        nfev[run] += 1
+        if not np.isnan(value) and not sign * fun[run] <= sign * value:
+            x[run], fun[run], maxcv[run] = point, value, 0
+            status[run] = Status.INTERRUPTED if status[run] == Status.INTERRUPTED else Status.RUNNING
+    return result.replace(x=x, fun=fun, nfev=nfev, maxcv=maxcv, status=status)
+
+
 @dataclasses.dataclass
 class PartialResult:
-    """Follows the tiles of one search.
+    """Follows the tiles of one search, for when Ctrl-C or an exception ends it.
 
     Attributes:
         tiles: By number, those that have been started, or their raw results.
@@ -29,20 +48,15 @@ class PartialResult:
 
     def result(self, dim: int) -> Result | None:
         """Return a joined result, in which runs that have seen no value have NaN; or None if all are such."""
-        x, fun, maxcv = np.full((self.runs, dim), np.nan), np.full(self.runs, np.nan), np.zeros(self.runs)
-        nfev, nit = np.zeros((2, self.runs), int)
+        result = no_result(self.runs, dim, Status.INTERRUPTED)
         for number, tile in self.tiles.items():
             if (raw := self._so_far(tile)) is not None:
                 own = slice(number * self.width, (number + 1) * self.width)
-                done = joined([raw], len(fun[own]), None)
-                x[own], fun[own], nfev[own], nit[own], maxcv[own] = done.x, done.fun, done.nfev, done.nit, done.maxcv
-        sign = -1 if self.maximize else 1
-        for run, point, value in () if self.evaluations is None else self.evaluations.pending:
-            nfev[run] += 1
-            if not np.isnan(value) and not sign * fun[run] <= sign * value:
-                x[run], fun[run], maxcv[run] = point, value, 0
-        status = np.full(self.runs, Status.INTERRUPTED)
-        return None if np.isnan(fun).all() else Result(x, fun, nfev, nit, status, maxcv, None, None)
+                done = joined([raw], len(result.fun[own]), None)
+                for name in ("x", "fun", "nfev", "nit", "maxcv"):
+                    result[name][own] = done[name]
+        result = with_entries(result, self.evaluations.journal.entries if self.evaluations else [], self.maximize)
+        return None if np.isnan(result.fun).all() else result
 
     def _so_far(self, tile: Tile | Result) -> Result | None:
         if isinstance(tile, Result):

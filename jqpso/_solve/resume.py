@@ -8,22 +8,13 @@ import numpy as np
 
 import jqpso
 from jqpso._checks import warn
-from jqpso._core.problem import Problem, infeasible_from
 from jqpso._core.types import PathLike
 from jqpso._engine.devices import precision
 from jqpso._engine.job import Job, algorithm_fingerprint
-from jqpso._engine.monitor import Monitor, Progress
+from jqpso._engine.monitor import Monitor
 from jqpso._formats.checkpoints import settings_digest
-from jqpso._identity import (
-    Identity,
-    Verdict,
-    digest_of,
-    holds_users_code,
-    is_whole,
-    jit,
-    package_digest,
-    program_record,
-)
+from jqpso._identity import Identity, digest_of, holds_users_code, package_digest, program_record, same_program
+from jqpso._problem.changes import Evidence, changes, samples_of
 from jqpso._problem.problem import UserProblem
 from jqpso._runs.result import joined, raw_result
 from jqpso._solve.stored import Plan, Stored
@@ -40,6 +31,7 @@ class Call:
             _ALGORITHM: {"algorithm": job.algorithm},
             "the variables": {"bounds": problem.layout},
         }
+        self._problem, self._stored_samples = problem, dict[str, Any]()
         self._programs: dict[str, str | None] = {}
         for function in problem.functions:
             name = _OBJECTIVE if function is problem.objective else function.name
@@ -52,15 +44,20 @@ class Call:
         self._swarm_size = (job.start.capacity, job.start.size)
         self._package = [jqpso.__version__, package_digest("jqpso._core", "jqpso._algorithms")]
 
-    def record(self, jobs: Sequence[Job]) -> dict[str, Any]:
-        """Return what a checkpoint of some tiles stores."""
-        for name, identity in self._identities.items():
+    def record(self, jobs: Sequence[Job], is_idle: bool = True) -> dict[str, Any]:
+        """Return what a checkpoint of some tiles stores. `is_idle` says that the user's functions are at rest."""
+        samples = {
+            role: max(self._stored_samples.get(role, []), own, key=len)
+            for role, own in samples_of(self._problem).items()
+        }
+        for name, identity in self._identities.items() if is_idle else ():
             identity.note_state(self._roots[name])
         identities = {name: identity.as_json() for name, identity in self._identities.items()}
         return {
             "arguments": _arguments(jobs, self._swarm_size),
             "code": identities,
             "programs": self._programs,
+            "samples": samples,
             "jqpso": self._package,
         }
 
@@ -83,34 +80,59 @@ class Call:
             return None if settings_digest(jobs) == header["settings"] else "an argument or the algorithm"
         call, arguments = header["call"], _arguments(jobs, self._swarm_size)
         differing = [name for name, digest in arguments.items() if call["arguments"].get(name) != digest]
-        differing += [
-            name
-            for name, verdict in self._verdicts(call).items()
-            if verdict is Verdict.CHANGED and name not in self._hosted
-        ]
-        return ", ".join(differing) or None
+        verdicts = {name: same_program(call["programs"].get(name), now) for name, now in self._programs.items()}
+        if verdicts.get(_ALGORITHM) is None and self._edits(call, _ALGORITHM):
+            verdicts[_ALGORITHM] = False
+        return ", ".join(differing + [name for name, is_same in verdicts.items() if is_same is False]) or None
 
-    def changes(self, header: dict[str, Any]) -> list[str]:
-        """Name the code that Python runs and that has changed. It may have been mended without a change of value."""
-        if (call := header.get("call")) is None:
+    def _edits(self, call: dict[str, Any], name: str) -> list[str]:
+        if name not in call["code"]:
             return []
-        for name, identity in self._identities.items():
-            identity.inherit_state(Identity(**call["code"].get(name, identity.as_json())))
-        found = [name for name, verdict in self._verdicts(call).items() if verdict and name in self._hosted]
-        (version, digest), (version_now, digest_now) = call["jqpso"], self._package
-        is_patched = version == version_now and digest != digest_now and digest.split()[0] == digest_now.split()[0]
-        return found + ["jqpso's own code"] * is_patched
+        self._identities[name].inherit_state(stored := Identity.stored(call["code"][name]))
+        return stored.changes(self._identities[name])
 
-    @property
-    def _hosted(self) -> set[str]:
-        return {name for name in self._roots if name != _ALGORITHM and not is_whole(self._programs.get(name))}
+    def compare(self, stored: Stored, job: Job) -> None:
+        """Refuse a checkpoint if a function no longer gives the stored values. Warn of edits that may not matter."""
+        call, problem = stored.header.get("call", {"programs": {}, "code": {}}), self._problem
+        same = {name for name, now in self._programs.items() if same_program(call["programs"].get(name), now)}
+        self._stored_samples = call.get("samples", {})
+        roles = {"objective" if name == _OBJECTIVE else name for name in same}
+        found = changes(problem, evidence := Evidence(self._stored_samples, *_best_points(stored, job), roles))
+        if "call" not in stored.header and not problem.on_host and problem.objective is None:
+            found.change = found.change or _other_built_in(job, evidence)
+        if found.change:
+            raise refusal(stored.path, f"their values, for {found.change}")
+        edited = [name for name in self._roots if name not in (*same, _ALGORITHM) and self._edits(call, name)]
+        (version, digest), (version_now, digest_now) = call.get("jqpso", ("", "")), self._package
+        if version == version_now and digest != digest_now and digest.split()[0] == digest_now.split()[0]:
+            edited.append("jqpso's own code")
+        if edited:
+            found.doubts.append(f"there has been a change in {' and in '.join(edited)}, so its values may have changed")
+        for doubt in found.doubts:
+            warn(
+                f"{doubt[0].upper()}{doubt[1:]}. The search carries on from {stored.path}, with the values that are "
+                "stored there. If those are out of date, use another file."
+            )
 
-    def _verdicts(self, call: dict[str, Any]) -> dict[str, Verdict]:
-        return {
-            name: Identity(**call["code"][name]).compare(now, call["programs"].get(name), self._programs.get(name))
-            for name, now in self._identities.items()
-            if name in call["code"]
-        }
+
+def _best_points(stored: Stored, job: Job) -> tuple[np.ndarray, np.ndarray]:
+    """Return `[n, dim]` and `[n]`: the best point of each stored run, and those that have been evaluated since."""
+    x, fun = np.zeros((0, job.problem.box.dim), job.dtype), np.zeros(0)
+    for tile in stored.tiles[:1]:
+        result = joined([raw_result(job.replace(monitor=Monitor()), tile)], np.size(tile.status), None)
+        x, fun = result.x, result.fun
+    if isinstance(stored.since, dict) and (pending := stored.since.get("pending")):
+        x, fun = np.concatenate([x, pending[1]]), np.concatenate([fun, pending[2]])
+    return x, fun
+
+
+def _other_built_in(job: Job, evidence: Evidence) -> str | None:
+    """Format 1 does not say which built-in function it is of."""
+    fun, rows = job.problem.fun.fun, np.isfinite(evidence.fun)  # type: ignore[attr-defined]
+    is_same = getattr(fun, "noisy", False) or np.allclose(
+        fun.values(evidence.x[rows], (), None), evidence.fun[rows], 1e-3
+    )
+    return None if is_same else "the objective has changed"
 
 
 def _arguments(jobs: Sequence[Job], swarm_size: object) -> dict[str, str]:
@@ -144,15 +166,6 @@ def refusal(path: PathLike, difference: str) -> ValueError:
     )
 
 
-def tell(path: PathLike, changes: list[str]) -> None:
-    """Warn of changes that may not matter."""
-    if changes:
-        warn(
-            f"Since {path} was saved, there has been a change in {' and in '.join(changes)}. The search carries on "
-            "with the values that it has stored. If the change affects those, use another file."
-        )
-
-
 def find(stored: Stored, problem: UserProblem, call: Call, tiling: Callable[[bool], tuple[list[Job], Plan]]) -> bool:
     """Refuse a checkpoint that is not a call's. Return whether Python evaluated the objective, as it will go on to.
 
@@ -164,49 +177,8 @@ def find(stored: Stored, problem: UserProblem, call: Call, tiling: Callable[[boo
         jobs, plan = tiling(on_host)
         differences.append(call.difference(stored, jobs, plan))
         if differences[-1] is None:
-            changes = call.changes(stored.header)
-            for tile in stored.tiles[:1]:
-                if not (_python_gives(problem, jobs[0], tile, changes) if on_host else _program_gives(jobs[0], tile)):
-                    raise refusal(stored.path, "the value at the stored best point")
             if on_host and problem.objective and not problem.on_host:
                 problem.objective.fallback_reason = f"it was when {stored.path} was saved"
-            tell(stored.path, changes)
+            call.compare(stored, jobs[0])
             return on_host
     raise refusal(stored.path, str(differences[0]))
-
-
-def _close(now: np.ndarray, stored: np.ndarray) -> bool:
-    slack = np.finfo(stored.dtype).eps ** 0.5
-    return bool(np.allclose(np.where(np.isfinite(stored), now, stored), stored, slack, slack))
-
-
-def _program_gives(job: Job, progress: Progress) -> bool:
-    """Whether the compiled objective gives the stored best points their stored values."""
-    if getattr(getattr(job.problem.fun, "fun", None), "noisy", False):
-        return True
-    now = _value_at(job.problem, progress.state.best_x)
-    stored = np.asarray(progress.state.best_fun)
-    is_hidden = job.problem.fun.hosted_outputs and stored >= infeasible_from(stored.dtype)  # by a `host` constraint
-    return _close(np.where(is_hidden, stored, now), stored)
-
-
-@jit
-def _value_at(problem: Problem, x: jax.Array) -> jax.Array:
-    return problem.fun.values(x[None], problem.args, None)[0]
-
-
-def _python_gives(problem: UserProblem, job: Job, progress: Progress, changes: list[str]) -> bool:
-    """Whether the function gives a stored best point its stored value, or is too noisy to tell.
-
-    One that is marked with `host` is called for this only if there are `changes`.
-    """
-    objective, result = problem.objective, joined([raw_result(job.replace(monitor=Monitor()), progress)], 1, None)
-    if (
-        objective is None
-        or not (changes or objective.trace or objective.fallback_reason)
-        or not np.isfinite(result.fun[0])
-    ):
-        return True
-    with objective.host.pool() as map_:
-        first = problem.evaluate(result.x, map_)
-        return _close(first, result.fun) or first[0] != problem.evaluate(result.x, map_)[0]

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 from threading import Event
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ import numpy as np
 from jqpso._algorithms.eigen import Eigenbasis
 from jqpso._checks import warn
 from jqpso._core.algorithm import Search
+from jqpso._core.mistakes import nan_warning
 from jqpso._core.types import Device, Numeric
 from jqpso._engine.compiler import Compiler, Executable
 from jqpso._engine.devices import Hardware, host_device, local_devices, precision, slots, swarm_bytes
@@ -28,6 +30,7 @@ from jqpso._solve.compiled import Compiled
 from jqpso._solve.evaluations import Evaluations
 from jqpso._solve.partial import PartialResult
 from jqpso._solve.polish import Best, is_differentiable, polished, reserve
+from jqpso._solve.seen import Seen
 from jqpso._solve.stored import Plan, Stored, carried_on
 from jqpso._solve.supervise import Supervisor
 
@@ -54,6 +57,7 @@ class Solver:
     _width: int | None = None  # of the tiles, once there are any
     _compiler: Compiler = dataclasses.field(default_factory=Compiler)
     _compiled: Compiled | None = None
+    _nan_warning: str | None = None
 
     def inline(self) -> Result:
         """Solve inside the caller's `jit` or `vmap`."""
@@ -97,6 +101,8 @@ class Solver:
             stored = None
             problem.fall_back_on_mismatch()
         self._give_notice()
+        if self._nan_warning:
+            warn(self._nan_warning)
         return presented(result, problem.layout, self.runs)
 
     def best_so_far(self) -> Result | None:
@@ -134,12 +140,9 @@ class Solver:
             self._give_notice()
 
         compiled = None if on_host else self._compiled
-        evaluations = Evaluations(problem, jobs[0], runs, compiled, repeats=is_old) if calls_python else None
+        seen = Seen.of(problem, jobs[0], runs) if on_host and not is_old else None
+        evaluations = Evaluations(problem, jobs[0], runs, compiled, seen, self.batch_size > 1) if calls_python else None
         self._partial = partial = PartialResult(runs, width, problem.maximize, evaluations=evaluations)
-
-        def after_calls() -> None:
-            self._give_notice()  # not before, since tracing also fails on a function that is simply broken
-            supervisor.save_if_due()
 
         def tile_of(number: int, job: Job, device: Device) -> Tile:
             tile = (
@@ -161,11 +164,18 @@ class Solver:
             partial.tiles[numbered[0]] = result = self._read(tile, plan.polish)
             return numbered[0], result
 
-        def save() -> None:
-            whole = [tile.progress for tile in tiles] if evaluations is None else [evaluations.whole]
-            since = [] if evaluations is None else [evaluations.saved()]
-            if self.call is not None and (None not in whole or (since and since[0]["pending"])):
-                facts = {"call": self.call.record(jobs), "plan": plan._asdict(), "started_in_format": 2 - is_old}
+        def save(is_idle: bool) -> None:
+            whole, since = [tile.progress for tile in tiles], list[Any]()
+            if evaluations is not None:
+                whole[0], *since = evaluations.saved()
+            if self.call is not None and (
+                None not in whole or (since and (since[0]["pending"] or any(since[0]["constraints"])))
+            ):
+                facts = {
+                    "call": self.call.record(jobs, is_idle),
+                    "plan": plan._asdict(),
+                    "started_in_format": 2 - is_old,
+                }
                 checkpoint.write(supervisor.checkpoint, "minimize", [*filter(None, whole), *since], **facts)  # type: ignore[arg-type]
 
         def so_far() -> Result:
@@ -173,7 +183,7 @@ class Solver:
 
         with contextlib.ExitStack() as stack:
             if evaluations is not None:
-                evaluations.after_calls = after_calls
+                evaluations.after_calls = self._give_notice  # not before: tracing also fails on a broken function
                 stack.enter_context(evaluations.pools(supervisor.is_out_of_time if supervisor.max_time else None))
             if not supervisor.is_needed:
                 results = dict(in_parallel(solve_tile, enumerate(jobs), places[: len(jobs)]))
@@ -181,7 +191,7 @@ class Solver:
             tiles = [tile_of(i, job, places[i % len(places)]) for i, job in enumerate(jobs)]
             if stored is not None:
                 _resume(tiles, stored, plan, evaluations)
-            supervisor.run(tiles, places, save, so_far)
+            supervisor.run(tiles, places, save, so_far, waits_for_calls=evaluations is not None)
         return gathered([self._read(tile, plan.polish) for tile in tiles])
 
     def _tiling(self, on_host: bool, places: list[Device]) -> tuple[list[Job], Plan]:
@@ -218,7 +228,8 @@ class Solver:
         with precision(tile.dtype):
             if allowance is not None:
                 progress = _polished(tile, progress, allowance)
-            result = raw_result(tile.job, jax.device_get(progress))
+            result = raw_result(tile.job, progress := jax.device_get(progress))
+        self._nan_warning = self._nan_warning or nan_warning(tile.job.algorithm, progress.state)
         self.problem.raise_errors()
         return result
 
@@ -231,13 +242,11 @@ def _resume(tiles: list[Tile], stored: Stored, plan: Plan, evaluations: Evaluati
     def polish(progress: Progress, allowance: int) -> Progress:
         return jax.device_get(_polished(tiles[0], progress, allowance))
 
-    found: list[Progress | None] = [*carried_on(stored, tiles[0].job, plan, polish)]
+    found = carried_on(stored, tiles[0].job, plan, polish)
     if evaluations is not None:
-        is_same = Plan.stored(stored, plan) == plan
-        found = [evaluations.restored(found[0] if found else None, stored.since, is_same)]
+        evaluations.restore(found[0] if found else None, stored.since)
     for tile, progress in zip(tiles, found, strict=False):
-        if progress is not None:
-            tile.resume(progress)
+        tile.resume(progress)
 
 
 def _polisher(tile: Tile) -> Executable:

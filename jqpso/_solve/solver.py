@@ -120,8 +120,8 @@ def minimize(
         stall: Stop after this many iterations, at least 2, without a better value.
         max_time: Stop after this many seconds of searching: once the iteration is complete, or if Python evaluates
             `fun`, the batch.
-        callback: Called after each iteration with the `Result` so far. It stops the search by returning
-            True or raising StopIteration.
+        callback: Called after each iteration with the `Result` so far, or in one of SciPy's forms, such as
+            `callback(xk)`. It stops the search by returning True or raising StopIteration.
         progress: Show a progress bar.
         history: Keep the best value at every iteration, or at every so many.
         checkpoint: A file to which the search is saved every few seconds and when it ends. If the file

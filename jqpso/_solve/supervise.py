@@ -2,8 +2,8 @@
 
 import contextlib
 import dataclasses
-import inspect
 import math
+import threading
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -11,11 +11,14 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from jqpso._checks import warn
 from jqpso._core.types import Device, PathLike
 from jqpso._engine.monitor import Status
 from jqpso._engine.threads import in_parallel
 from jqpso._engine.tile import STRETCH_SECONDS, Tile
 from jqpso._runs.result import Result
+from jqpso._solve.callbacks import adapted
+from jqpso._threads import in_background, result_of
 
 _SAVE_SECONDS = 5.0
 
@@ -31,11 +34,8 @@ class Supervisor:
     has_stopped: bool = False  # whether the callback or the time limit has ended the search
 
     def __post_init__(self) -> None:
-        self._save: Callable[[], None] = lambda: None
         self._seconds_left: Callable[[], float] = lambda: math.inf
-        self._saved = math.inf
-        if self.callback is not None and not callable(self.callback):
-            raise TypeError(f"callback must be callable, not {self.callback!r}.")
+        self._call_back = None if self.callback is None else adapted(self.callback)
         if self.max_time is not None and (isinstance(self.max_time, str) or not self.max_time > 0):
             raise ValueError(f"max_time must be a positive number of seconds, not {self.max_time!r}.")
         if self.checkpoint is not None and not Path(self.checkpoint).parent.is_dir():
@@ -51,44 +51,51 @@ class Supervisor:
         return self._seconds_left() <= 0
 
     def run(
-        self, tiles: list[Tile], slots: list[Device], save: Callable[[], None], report: Callable[[], Result]
+        self,
+        tiles: list[Tile],
+        slots: list[Device],
+        save: Callable[[bool], None],
+        report: Callable[[], Result],
+        waits_for_calls: bool,
     ) -> None:
-        """Advance the tiles in step until all have stopped. `report` gives the result so far."""
+        """Advance the tiles in step until all have stopped.
+
+        Args:
+            save: Is told whether the user's functions are at rest.
+            report: Gives the result so far.
+            waits_for_calls: Whether an iteration may take any time, so that another thread must do the saving.
+        """
 
         def advance(iterations: int) -> None:
             going = [tile for tile in tiles if not tile.done]
             list(in_parallel(lambda tile, *_: tile.advance(iterations), going, slots[: len(going)]))
 
         list(in_parallel(lambda tile, *_: tile.wait(), tiles[: len(slots)], slots))
-        self._save, self._saved, reason = save, time.monotonic(), Status.RUNNING
-        deadline = self._saved + (self.max_time or math.inf) - tiles[0].seconds_compiling  # which was before the start
+        saved, reason = time.monotonic(), Status.RUNNING
+        deadline = saved + (self.max_time or math.inf) - tiles[0].seconds_compiling  # which was before the start
         self._seconds_left = lambda: deadline + tiles[0].seconds_compiling - time.monotonic()
         try:
-            advance(0)
-            with self._bar() as show:
+            with _repeating(lambda: save(False), waits_for_calls and self.checkpoint is not None), self._bar() as show:
+                advance(0)
                 while not reason and not all(tile.done for tile in tiles):
                     seconds = min(STRETCH_SECONDS, self._seconds_left() * len(slots) / len(tiles))
                     advance(1 if self.callback else min(t.stretch(seconds) for t in tiles if not t.done))
                     show(tiles)
-                    if self.callback is not None and _call_back(self.callback, report(), _share_done(tiles)):
+                    if self._call_back is not None and self._call_back(report(), _share_done(tiles)):
                         reason = Status.CALLBACK
                     elif self.is_out_of_time():
                         reason = Status.TIME
-                    self.save_if_due()
+                    if not waits_for_calls and time.monotonic() > saved + _SAVE_SECONDS:
+                        save(True)
+                        saved = time.monotonic()
         finally:
-            save()
+            save(True)
         self.has_stopped = bool(reason) or self.is_out_of_time()
         self.max_time = self.max_time and max(self._seconds_left(), 1e-9)  # for a second search
         for tile in tiles:
             assert tile.progress is not None
             status = np.asarray(tile.progress.status)
             tile.resume(tile.progress.replace(status=np.where(status, status, reason).astype(status.dtype)))
-
-    def save_if_due(self) -> None:
-        """Save the search that `run` drives, if it is some seconds since it was last saved."""
-        if time.monotonic() > self._saved + _SAVE_SECONDS:
-            self._save()
-            self._saved = time.monotonic()
 
     @contextlib.contextmanager
     def _bar(self) -> Iterator[Callable[[list[Tile]], None]]:
@@ -117,20 +124,22 @@ def _share_done(tiles: list[Tile]) -> float:
     return float(np.mean(shares))
 
 
-def _call_back(callback: Callable[..., object], result: Result, share: float) -> bool:
-    """Call in either of SciPy's conventions, and return whether to stop."""
+@contextlib.contextmanager
+def _repeating(save: Callable[[], None], is_wanted: bool) -> Iterator[None]:
+    """Have another thread save every few seconds, for now."""
+    over = threading.Event()
+
+    def repeat() -> None:
+        while not over.wait(_SAVE_SECONDS):
+            try:
+                save()
+            except OSError as error:  # such as a full disk, which is no reason to lose the calls under way
+                warn(f"The checkpoint could not be saved, and the search goes on: {error}")
+
+    saving = in_background(repeat, "jqpso-save") if is_wanted else None
     try:
-        parameters = inspect.signature(callback).parameters
-    except ValueError:
-        parameters = {}  # type: ignore[assignment]
-    required = [p for p in parameters.values() if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
-    try:
-        if set(parameters) == {"intermediate_result"}:
-            stop = callback(intermediate_result=result)
-        elif len(required) == 2 or "convergence" in parameters:
-            stop = callback(result.x, share)
-        else:
-            stop = callback(result)
-    except StopIteration:
-        return True
-    return stop is not None and bool(np.asarray(stop).all())
+        yield
+    finally:
+        over.set()
+        if saving is not None:
+            result_of(saving)

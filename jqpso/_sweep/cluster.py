@@ -13,8 +13,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jqpso._engine.devices import Hardware
-from jqpso._sweep.plan import Done, Plan, versions
+from jqpso._problem.changes import Changes, Evidence
+from jqpso._sweep.plan import Done, Plan
 from jqpso._sweep.runner import Failure, Outcome, Runner
+from jqpso._sweep.spec.cells import Cell
 from jqpso._sweep.tiles import TilePlan
 
 if TYPE_CHECKING:
@@ -76,9 +78,26 @@ class Cluster:
                 if isinstance(error, ImportError) or "deserializ" in str(error):
                     raise ValueError(f"The scheduler or a worker lacks this version of jqpso: {error}") from None
                 raise
-        self._expected = worker.Machine(versions(), machine.hardware)
-        machine.check(address, self._expected)
+            # A worker that joins later is checked with its first task.
+            others = self._client.run(worker.Machine.here, self._device, on_error="ignore")
+        self._expected = machine._replace(versions=worker.software())
+        for name, other in ({address: machine} | others).items():
+            other.check(name, self._expected)
         return machine.hardware._replace(devices=max(machine.hardware.devices, len(self.slots)))
+
+    def compare(self, runner: Runner, cases: list[tuple[Cell, Evidence]]) -> list[Changes]:
+        """Have the workers do `Runner.compare`, since a function may need what only they have."""
+        from jqpso._sweep import worker
+
+        self.hardware()
+        with self._shipped(runner) as name:
+            share = -(-len(cases) // len(self.slots))
+            for first in range(0, len(cases), share):
+                self._submit(None, worker.compare, name, cases[first : first + share], self._device, self._expected)
+            futures = list(self._pending)
+            while self._pending:
+                self._next()
+            return [found for future in futures for found in future.result()]
 
     def run(self, plan: Plan, runner: Runner, done: Done) -> Generator[Outcome]:
         """Do the runs that are not done, and yield them as they finish.
@@ -92,15 +111,13 @@ class Cluster:
 
         fresh = (tile for shape in plan.shapes for tile in shape.tiles(done))
         again, suspects, failed = collections.deque[TilePlan](), collections.deque[TilePlan](), set[str]()
-        name, seconds, is_alone = f"jqpso-{uuid.uuid4().hex}", float(_BACKLOG_SECONDS), False
+        seconds, is_alone = float(_BACKLOG_SECONDS), False
 
         def submit(tile: TilePlan) -> None:
             if (tile := tile.without(failed)).shares:
                 self._submit(tile, worker.run_tile, name, tile, self._device, self._expected)
 
-        with self._tidily() as tidy:
-            self._client.register_plugin(worker.Shipment(runner), name)
-            tidy.callback(self._quietly, self._client.unregister_worker_plugin, name)
+        with self._shipped(runner) as name:
             while True:
                 while suspects and not self._pending:
                     submit(suspects.popleft())
@@ -153,6 +170,16 @@ class Cluster:
         self._client.cancel(list(tiles))
         self._pending = {future: tile for future, tile in self._pending.items() if future not in tiles}
         return list(tiles.values())
+
+    @contextlib.contextmanager
+    def _shipped(self, runner: Runner) -> Iterator[str]:
+        """Give all workers a copy of a runner for now, and provide the name under which they find it."""
+        from jqpso._sweep import worker
+
+        with self._tidily() as tidy:
+            self._client.register_plugin(worker.Shipment(runner), name := f"jqpso-{uuid.uuid4().hex}")
+            tidy.callback(self._quietly, self._client.unregister_worker_plugin, name)
+            yield name
 
     @contextlib.contextmanager
     def _tidily(self) -> Iterator[contextlib.ExitStack]:

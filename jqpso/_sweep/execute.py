@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import dataclasses
+import functools
 import time
 from collections.abc import Callable, Collection
 from pathlib import Path
@@ -84,7 +85,8 @@ class Sweep:
         Returns:
             The runs that need not be done.
         """
-        self._stored = Stored(folder, self._plan, self._here.slots[0], overwrite, self._redo, export)
+        compare = functools.partial(self._executor.compare, self._runner)
+        self._stored = Stored(folder, self._plan, self._here.slots[0], compare, overwrite, self._redo, export)
         done = self._stored.done
         by_function: dict[str, list[tuple[Cell, Shape]]] = collections.defaultdict(list)
         for shape in self._plan.shapes:
@@ -122,23 +124,26 @@ class Sweep:
         work = {key: work_of(cell) for key, cell in self._cells.items()}
         runs, to_do = (sum(cell.runs for cell in self._cells.values()), sum(left[key] * work[key] for key in left))
         stored, done, failures = runs - sum(left.values()), 0, dict[str, Failure]()
+        if to_do and (features := self._stored.other_features()):
+            self._to.warn(
+                f"The stored runs were computed with other processor features or XLA_FLAGS: {', '.join(features)}. The "
+                "new runs may round differently, so a rerun of the whole sweep will not give the same bits."
+            )
         show(stored, runs, 0.0 if to_do else 1.0)
 
-        def note_state(is_over: bool) -> None:
-            """Record what the objectives have changed in themselves, and which have left runs undone."""
+        def note_state() -> None:
+            """Record what the user's functions have changed in themselves."""
             self._plan.note_state()
-            unfinished = dict.fromkeys(self._plan.identities if is_over and stored < runs else (), "interrupted")
-            unfinished |= {failure.cell.settings["function"]: "failed" for failure in failures.values()}
             sources = manifest["sources"] | {name: own.as_json() for name, own in self._plan.identities.items()}
-            if unfinished or sources != manifest["sources"]:
-                manifest.update(sources=sources, unfinished=unfinished)
+            if sources != manifest["sources"]:
+                manifest.update(sources=sources)
                 writer.describe(manifest)
 
         try:
             with contextlib.closing(self._executor.run(self._plan, self._runner, self._stored.done)) as outcomes:
                 for outcome in outcomes:
                     if not done:  # early too, in case the process is killed
-                        note_state(is_over=False)
+                        note_state()
                     for rows in (rows for rows in outcome.rows if rows.cells):
                         writer.add(dataclasses.replace(rows, cells=[self.keys[id_] for id_ in rows.cells]))
                         stored, done = stored + len(rows.cells), done + sum(work[key] for key in rows.cells)
@@ -150,7 +155,7 @@ class Sweep:
                     show(stored, runs, done / to_do)
         finally:
             writer.flush()
-            note_state(is_over=True)
+            note_state()
         return list(failures.values())
 
     def estimate(self, done: Done) -> Estimate:

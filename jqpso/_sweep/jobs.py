@@ -23,6 +23,7 @@ from jqpso._functions.facts import FACTS, TARGETS, is_restricted, sides, usual_o
 from jqpso._functions.suites.design import Design
 from jqpso._problem.merit import Merit
 from jqpso._problem.problem import UserProblem
+from jqpso._problem.samples import Samples
 from jqpso._problem.tracing.program import Traced
 from jqpso._problem.tracing.trace import Traces
 from jqpso._runs.jobs import job_of
@@ -49,9 +50,10 @@ class _Entry(NamedTuple):
 
 
 class Checked(NamedTuple):
-    """What the check before the runs found: why Python must call each function, and how often it has."""
+    """What the check before the runs found: why Python must call each function, and the calls that it has made."""
 
     fallback_reasons: list[str | None]
+    samples: list[Samples]
     calls: int
 
 
@@ -138,9 +140,10 @@ class Jobs:
             if key not in self.checked:
                 problem.check_before(settings.get("max_evaluations"))
                 calls = problem.objective.calls if problem.objective else 0
-                self.checked[key] = Checked([own.fallback_reason for own in problem.functions], calls)
-            for own, reason in zip(problem.functions, self.checked[key].fallback_reasons, strict=True):
-                own.fallback_reason = own.fallback_reason or reason
+                reasons = [own.fallback_reason for own in problem.functions]
+                self.checked[key] = Checked(reasons, [own.samples for own in problem.functions], calls)
+            for own, reason, samples in zip(problem.functions, *self.checked[key][:2], strict=True):
+                own.fallback_reason, own.samples = own.fallback_reason or reason, samples
         return problem
 
     def job(self, cell: Cell, on_host: bool) -> Job:

@@ -7,8 +7,10 @@ from collections.abc import Generator, Iterator
 
 from jqpso._engine.devices import Hardware, local_devices, slots
 from jqpso._engine.threads import in_parallel
+from jqpso._problem.changes import Changes, Evidence
 from jqpso._sweep.plan import Done, Plan
 from jqpso._sweep.runner import Outcome, Runner
+from jqpso._sweep.spec.cells import Cell
 from jqpso._sweep.tiles import TilePlan
 from jqpso._threads import in_background
 
@@ -23,6 +25,10 @@ class Local:
     def hardware(self) -> Hardware:
         """Describe the devices."""
         return Hardware.of(self._devices[0])
+
+    def compare(self, runner: Runner, cases: list[tuple[Cell, Evidence]]) -> list[Changes]:
+        """See `Runner.compare`."""
+        return runner.compare(cases)
 
     def run(self, plan: Plan, runner: Runner, done: Done) -> Generator[Outcome]:
         """Do the runs that are not done, and yield them as they finish."""

@@ -12,7 +12,7 @@ import numpy as np
 
 import jqpso
 from jqpso._core.numerics.random import GENERATOR
-from jqpso._engine.devices import Hardware, precision, swarm_bytes
+from jqpso._engine.devices import Hardware, check_history, precision, swarm_bytes
 from jqpso._engine.job import as_array
 from jqpso._functions.facts import is_design
 from jqpso._identity import Fingerprint, Identity, package_digest, program_record, tracer_versions
@@ -97,6 +97,8 @@ class Plan:
         identities: Of the user's objectives by name, and of the code in an argument by its key and its text.
         programs: What is stored of each cell's objective: of its trace, or of the data of a CEC function.
         constraint_programs: What is stored of the traces of each cell's constraints, if all are traced.
+        roles: Those of the user's functions in each cell's problem.
+        repaired: The cells whose points are moved onto equality constraints.
         package: A digest of the code of jqpso's that runs depend on.
     """
 
@@ -116,6 +118,8 @@ class Plan:
         self.notices: dict[str, str] = {}
         self.programs: dict[str, str | None] = {}
         self.constraint_programs: dict[str, str] = {}
+        self.roles: dict[str, list[str]] = {}
+        self.repaired: set[str] = set()
         self._shapes: dict[Hashable, Shape] = {}
         self._by_trace: dict[Hashable, str | None] = {}
         firsts: dict[int, tuple[Cell, list[Cell]]] = {}
@@ -127,11 +131,16 @@ class Plan:
                 raise ValueError(f"{cell.settings['algorithm']} on {cell.settings['function']}: {error}") from None
             first, group = firsts[kind]
             group.append(cell)
+            self.roles[cell.id] = self.roles[first.id]
+            self.repaired |= {cell.id} if first.id in self.repaired else set()
             if first.id in self.programs:
                 self.programs[cell.id] = self.programs[first.id]
             if first.id in self.constraint_programs:
                 self.constraint_programs[cell.id] = self.constraint_programs[first.id]
         self.shapes = list(self._shapes.values())
+        if header.history:  # all of which is read into one table
+            lengths = [(cell.settings.get("iterations", 0) // header.history + 1, cell.runs) for cell in spec.cells]
+            check_history(sum(samples * runs for samples, runs in lengths), 1)
 
     def _group_of(self, cell: Cell) -> list[Cell]:
         """Check a cell's problem, note what is stored of it, and return the cells that it can share tiles with."""
@@ -159,6 +168,9 @@ class Plan:
 
     def _note_programs(self, cell: Cell, problem: UserProblem) -> None:
         name, objective = cell.settings["function"], problem.objective
+        self.roles[cell.id] = list(map(problem.role, problem.functions))
+        if problem.constraints and any(np.equal(*constraint.bounds()).any() for constraint in problem.constraints):
+            self.repaired.add(cell.id)
         if ":" in name and objective is not None:
             if (
                 trace := (id(objective.trace and objective.trace.whole), objective.fallback_reason)
@@ -235,6 +247,8 @@ class Plan:
         }
         for id_, own in self.spec.own.items():
             cells[id_] |= {"source": own.source, "traced_by": tracer_versions(), "parts": own.description}
+        for id_ in self.repaired:
+            cells[id_]["repaired"] = True
         for id_, program in self.constraint_programs.items():
             cells[id_]["constraints"] = program
         return {
@@ -244,6 +258,7 @@ class Plan:
             "versions": self.versions,
             "package": self.package,
             "device": self.hardware and {"platform": self.hardware.platform, "kind": self.hardware.kind},
+            "features": self.hardware and list(self.hardware.features),
             "sources": {name: identity.as_json() for name, identity in self.identities.items()},
             "cells": cells,
         } | ({} if self.spec.tuning is None else {"tuning": self.spec.tuning})

@@ -62,7 +62,7 @@ def _bound(function: AnyFunction, settings: Settings) -> AnyFunction:
     """Return an objective in the form that takes its keywords as one dict."""
     bound: AnyFunction = functools.partial(_with_keywords, function.fun if isinstance(function, Host) else function)
     bound.__name__ = settings["function"]
-    return Host(bound, function.workers, function.vectorized) if isinstance(function, Host) else bound
+    return Host(bound, function.workers, function.vectorized, function.noisy) if isinstance(function, Host) else bound
 
 
 def _moved(settings: Settings, function: object, box: Box) -> test.Moved | None:
@@ -76,8 +76,9 @@ def _moved(settings: Settings, function: object, box: Box) -> test.Moved | None:
 def _design_problem(design: Design, dtype: DType, **arguments: Any) -> UserProblem:
     inequalities, equalities = design.counts()
     lower = np.array([-np.inf] * inequalities + [-EQUALITY_SLACK] * equalities, dtype)
-    upper, bands = np.where(np.isinf(lower), 0, -lower).astype(dtype), range(inequalities, len(lower))
-    constraints = Constraints((Conditions(design.formula),), lower, upper, tuple(bands)) if len(lower) else None
+    upper = np.where(np.isinf(lower), 0, -lower).astype(dtype)
+    # No point is moved onto the equalities, because the competition counts every evaluation of a constraint.
+    constraints = Constraints((Conditions(design.formula),), lower, upper, ()) if len(lower) else None
     integrality, bounds = np.isin(range(len(design.lower)), design.integers), Box(design.lower, design.upper)
     return UserProblem(
         Cost(design.formula), bounds, dtype, constraints=constraints, integrality=integrality, **arguments

@@ -10,13 +10,12 @@ import numpy as np
 import polars as pl
 
 from jqpso._core.types import Device
-from jqpso._engine.devices import Hardware, precision
+from jqpso._engine.devices import Hardware
 from jqpso._sweep.plan import Done, Plan
 from jqpso._sweep.runner import Runner
 from jqpso._sweep.spec.cells import Cell
 
 Pair = tuple[Cell, dict[str, Any]]  # a cell of the spec, and the record of a stored one
-_POINTS = {True: 2, False: 32}  # at which an objective is called, by whether its calls may be dear
 
 
 class Agreement(enum.IntEnum):
@@ -55,24 +54,6 @@ class Replay:
         return [
             self._agreement(now.get((cell.id, old["run"])), old) for (cell, _), old in zip(pairs, olds, strict=True)
         ]
-
-    def gives_stored_values(self, pairs: list[Pair]) -> bool:
-        """Whether the objective of some cells gives their stored points the stored values."""
-        jobs, stored = self.plan.jobs, self._first_runs(pairs)
-        pairs = [pair for pair in pairs if np.isfinite(stored[pair[1]["key"]]["fun"])]
-        most = min(len(pairs), _POINTS[any(jobs.problem(cell).on_host for cell, _ in pairs[:1])])
-        for cell, record in (pairs[i] for i in np.linspace(0, len(pairs) - 1, most).astype(int)):
-            problem, run, dtype = jobs.problem(cell), stored[record["key"]], jobs.header.dtype
-            x, fun = problem.layout.from_numbers(np.array([run["x"]], dtype)), np.array([run["fun"]], dtype)
-            assert problem.objective is not None
-            with precision(dtype), problem.objective.host.pool() as map_:
-                if problem.on_host:
-                    is_same = self._are_close(problem.evaluate(x, map_), fun)
-                else:
-                    is_same = bool(problem.check_results(x, fun, np.ones(1, bool), None).all())
-            if not is_same:
-                return False
-        return True
 
     def _first_runs(self, pairs: list[Pair]) -> dict[str, dict[str, Any]]:
         first = {record["key"]: int(self.runs[record["key"]].min()) for _, record in pairs}

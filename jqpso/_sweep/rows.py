@@ -1,6 +1,7 @@
 """Turns finished tiles into rows of results, which are held against the user's own functions."""
 
 import collections
+import json
 
 import jax
 import numpy as np
@@ -9,11 +10,12 @@ from jqpso._core.problem import infeasible_from
 from jqpso._engine.devices import precision
 from jqpso._engine.monitor import Status
 from jqpso._engine.tile import Tile
+from jqpso._problem.changes import samples_of
 from jqpso._problem.merit import Merit
 from jqpso._problem.problem import UserProblem
 from jqpso._runs.result import Result, confirmed, decoded
 from jqpso._sweep.jobs import Jobs
-from jqpso._sweep.store.results import Rows
+from jqpso._sweep.store.results import SAMPLED, Rows
 from jqpso._sweep.tiles import TilePlan
 
 Columns = dict[str, np.ndarray]  # `[run, ...]`
@@ -62,6 +64,18 @@ def rows_of(jobs: Jobs, plan: TilePlan, columns: Columns, seconds: float) -> tup
                 columns["maxcv"] = result.maxcv
     cells = [cell.id for cell, runs in plan.shares for _ in range(len(runs))]
     return Rows(cells, {"run": plan.runs} | columns, seconds), sound
+
+
+def with_samples(jobs: Jobs, plan: TilePlan, rows: Rows) -> Rows:
+    """Store samples of each problem's functions in the first of its rows, for later sweeps to compare."""
+    problems = {cell.id: problem for cell, _ in plan.shares if (problem := jobs.problem(cell)).functions}
+    if not problems:
+        return rows
+    firsts = {problems[id_]: row for row, id_ in reversed(list(enumerate(rows.cells))) if id_ in problems}
+    texts = np.full(len(rows.cells), None)
+    for problem, row in firsts.items():
+        texts[row] = json.dumps(samples_of(problem))
+    return Rows(rows.cells, rows.columns | {SAMPLED: texts}, rows.seconds)
 
 
 def _results(problem: UserProblem, x: np.ndarray, merits: np.ndarray) -> Result:

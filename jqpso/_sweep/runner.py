@@ -11,15 +11,17 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jqpso._core.mistakes import nan_warning
 from jqpso._core.types import Device
 from jqpso._engine.devices import by_default_on, host_device, precision
-from jqpso._engine.host_loop import Answer, HostLoop, Question
+from jqpso._engine.host_loop import Answer, HostLoop, Question, Turn
 from jqpso._engine.host_tile import Evaluator, HostTile
-from jqpso._engine.tile import TooWide
+from jqpso._engine.tile import Tile, TooWide
+from jqpso._problem.changes import Changes, Evidence, changes
 from jqpso._problem.checking import CALLS_AT_A_RESULT
 from jqpso._problem.hosting import Mapper
 from jqpso._sweep.jobs import Jobs
-from jqpso._sweep.rows import Columns, columns_of, rows_of
+from jqpso._sweep.rows import Columns, columns_of, rows_of, with_samples
 from jqpso._sweep.solvers import SolverRun
 from jqpso._sweep.spec.cells import Cell, is_solver
 from jqpso._sweep.store.results import Rows
@@ -87,8 +89,9 @@ class Runner:
         first, device = TilePlan(Layout(width), True, [(cells[0], np.arange(1))]), host_device(self.jobs.device)
         with precision(self.jobs.header.dtype):
             loop = HostLoop(self.jobs.tile_job(first), device, self.jobs.compiler, used=1)
-            question = next(loop.iteration(None))
-            points = question.points[question.feasible]
+            turn = loop.begin(None)
+            assert isinstance(turn, Turn)
+            points = turn.question.points[turn.question.feasible]
             others = [(cell, None) for cell in cells[1:] if not self.jobs.problem(cell).is_decoded]
             trials = [(cells[0], x) for x in points[:1]] + others
             failure = None
@@ -103,6 +106,16 @@ class Runner:
                 except (Exception, SystemExit) as error:
                     failure = failure or Failure.of(cell, error)
         return failure
+
+    def compare(self, cases: list[tuple[Cell, Evidence]]) -> list[Changes]:
+        """Call the functions of some cells' problems at stored points. Stop at the first that has changed."""
+        found = [Changes() for _ in cases]
+        with self.jobs.user_code, precision(self.jobs.header.dtype), by_default_on(self.jobs.device):
+            for i, (cell, evidence) in enumerate(cases):
+                found[i] = changes(self.jobs.problem(cell), evidence)
+                if found[i].change:
+                    break
+        return found
 
     def run(self, plan: TilePlan, device: Device, cancelled: threading.Event | None = None) -> Outcome:
         """Do a tile's runs. Those whose results do not match the objective's trace are done again, from Python."""
@@ -152,7 +165,13 @@ class Runner:
             if not calls_python or not isinstance(error, jax.errors.JaxRuntimeError | ValueError):
                 raise
             return plan  # Python can blame the error of a callback on its own cell
-        return self._keep(plan, columns_of(self.jobs, plan, tile), started, outcome)
+        return self._keep(plan, self._read(plan, tile, outcome), started, outcome)
+
+    def _read(self, plan: TilePlan, tile: Tile, outcome: Outcome) -> Columns:
+        assert tile.progress is not None
+        if warning := nan_warning(tile.job.algorithm, tile.progress.state):
+            outcome.notices[warning] = warning
+        return columns_of(self.jobs, plan, tile)
 
     def _keep(self, plan: TilePlan, columns: Columns, started: float, outcome: Outcome) -> TilePlan:
         """Add a tile's results to an outcome, and return the runs that Python must do again."""
@@ -170,7 +189,9 @@ class Runner:
             if notice := problem.notice():
                 outcome.notices[cell.settings["function"]] = notice
         has_failed = np.array([cell.id in self.failed for cell, _ in plan.shares])[plan.owners] & plan.on_host
-        outcome.rows.append(rows if (kept := sound & ~has_failed).all() else rows.only(kept))
+        outcome.rows.append(
+            with_samples(self.jobs, plan, rows if (kept := sound & ~has_failed).all() else rows.only(kept))
+        )
         return again
 
     def _fail(self, plan: TilePlan, error: BaseException, outcome: Outcome) -> None:
@@ -231,4 +252,4 @@ class Runner:
             except Exception as error:  # of a constraint, at points that were all taken for infeasible
                 self._fail(plan, error, outcome)
             else:
-                self._keep(plan, columns_of(self.jobs, plan, tile), started, outcome)
+                self._keep(plan, self._read(plan, tile, outcome), started, outcome)

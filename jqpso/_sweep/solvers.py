@@ -12,18 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jqpso._checks import exact, interval
+from jqpso._core.box import is_outside
 from jqpso._core.numerics.elementary import compressed
 from jqpso._core.numerics.random import Random, run_keys
 from jqpso._engine.devices import host_device, precision
 from jqpso._engine.job import as_array
 from jqpso._engine.packing import Packed, pack
-from jqpso._problem.hosting import Mapper
+from jqpso._problem.hosting import Mapper, serially
 from jqpso._sweep.jobs import Jobs
 from jqpso._sweep.spec.cells import Cell
 from jqpso._sweep.store.methods import is_option
 from jqpso._sweep.store.results import SAMPLES, records_targets
-
-_ROUNDINGS = 8  # by which a solver's own arithmetic may put a point outside the box
 
 
 class _Ended(BaseException):
@@ -75,7 +75,7 @@ class SolverRun:
             key: value for key, value in settings.items() if is_option(key) and key not in ("algorithm", "solver")
         }
         bounds, started = list(zip(box.lower.tolist(), box.upper.tolist(), strict=True)), time.perf_counter()
-        with objective.host.pool() if objective else contextlib.nullcontext(map) as map_, _seeded(seed):
+        with objective.host.pool() if objective else contextlib.nullcontext(serially) as map_, _seeded(seed):
             try:
                 solver(lambda x: self._fun(x, map_), bounds, settings["max_evaluations"], seed, **options)
             except _Ended:
@@ -126,10 +126,9 @@ class SolverRun:
             self._fail(ValueError(f"{asked} {x!r}, which is no point."))
         if point.shape != (box.dim,):
             self._fail(ValueError(f"{asked} a point of shape {point.shape}. `fun` takes one, of shape ({box.dim},)."))
-        slack = _ROUNDINGS * np.finfo(self._dtype).eps * np.maximum(np.abs(box.lower), np.abs(box.upper))
-        if not (inside := (point >= box.lower - slack) & (point <= box.upper + slack)).all():
-            i = int(inside.argmin())
-            where = f"variable {i} is {point[i]:g}, not in ({box.lower[i]:g}, {box.upper[i]:g})"
+        if (outside := is_outside(point, np.asarray(box.lower), np.asarray(box.upper))).any():
+            i = int(outside.argmax())
+            where = f"variable {i} is {exact(point[i])}, but its bounds are {interval(box.lower[i], box.upper[i])}"
             self._fail(ValueError(f"{asked} a point outside the bounds: {where}."))
         return np.clip(point, box.lower, box.upper)
 

@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from jqpso._core.types import Device
+from jqpso._formats.corrections import is_corrected
 from jqpso._identity import tracer_versions
 from jqpso._sweep.plan import Done, Plan, missing_runs
 from jqpso._sweep.replay import Agreement, Replay
-from jqpso._sweep.same_objective import check_arguments, check_objectives
+from jqpso._sweep.same_objective import Compare, check_problems, edits_in
 from jqpso._sweep.spec.cells import cell_id
 from jqpso._sweep.store.methods import count_cells, problem_of
 from jqpso._sweep.store.results import MANIFEST, Manifest, cell_records, list_parts, part_files
@@ -36,7 +37,14 @@ class Stored:
     """
 
     def __init__(
-        self, folder: Path | None, plan: Plan, device: Device, overwrite: bool, redo: Collection[str], export: bool
+        self,
+        folder: Path | None,
+        plan: Plan,
+        device: Device,
+        compare: Compare,
+        overwrite: bool,
+        redo: Collection[str],
+        export: bool,
     ) -> None:
         self._plan, self._folder = plan, folder
         self.keys, self.done = {cell.id: cell.id for cell in plan.spec.cells}, Done()
@@ -52,10 +60,13 @@ class Stored:
         self._runs = stored_runs(sound)
         self._records = {key: one | {"key": key} for key, one in cell_records(self._old).items() if key in self._runs}
         self._replay = Replay(plan, sound, self._runs, device)
-        self.warnings += check_arguments(folder, self._old, self._records, plan)
+        records = list(self._records.values())
+        edits = edits_in(self._old, records, plan)
         candidates = self._candidates()
+        cells = {problem_of(cell.settings): cell for cell in plan.spec.cells}
         pairs = [(cell, record) for cell in plan.spec.cells for record in candidates[cell.id]]
-        self.warnings += check_objectives(folder, self._old, self._records, pairs, plan, self._replay)
+        pairs += [(cells[problem], one) for one in records if (problem := problem_of(one["settings"])) in cells]
+        self.warnings += check_problems(folder, sound, pairs, plan, compare, edits)
         self._choose_seeds(candidates)
         self._compare_algorithms(candidates)
         self._choose(candidates, redo)
@@ -112,7 +123,9 @@ class Stored:
             for cell, record in ((one, record) for one in shape.cells for record in candidates[one.id]):
                 is_upgrade = record["versions"]["jqpso"] != plan.versions["jqpso"]
                 is_comparable = str(record["package"]).split()[0] == plan.package.split()[0]  # the same Python
-                if cell.id in plan.spec.own and "source" not in record:
+                if is_corrected(record):
+                    record["differs_from"] = plan.package
+                elif cell.id in plan.spec.own and "source" not in record:
                     unknown.append((cell, record))
                 elif plan.package in (record["package"], record.get("differs_from")):
                     continue
@@ -166,6 +179,12 @@ class Stored:
                 + (remedy if plan.spec.tuning is None else "To race afresh, add --overwrite.")
             )
 
+    def other_features(self) -> list[str]:
+        """Return the features in which the processor that did the last runs differs from the plan's."""
+        assert self._plan.hardware is not None
+        before = self._old and self._old.get("features")
+        return sorted({*before} ^ {*self._plan.hardware.features}) if before and self._kept else []
+
     def manifest(self) -> Manifest:
         """Return the plan's manifest, with what the folder keeps. Refuse to extend a cell in tiles of another width."""
         plan, cells = self._plan, {}
@@ -188,6 +207,8 @@ class Stored:
         for key, record in cells.items():
             unsaid = usual | {"id": key, "key": key}
             cells[key] = {name: value for name, value in record.items() if name not in unsaid or value != unsaid[name]}
+        if self._old is not None and not any(len(missing_runs(cell, self.done)) for cell in plan.spec.cells):
+            manifest["features"] = self._old.get("features")
         return manifest | {"cells": cells, "sources": (self._old["sources"] if self._old else {}) | manifest["sources"]}
 
 

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import itertools
 import pickle
+import sys
 import threading
 from typing import NamedTuple
 
@@ -11,8 +12,10 @@ import cloudpickle
 import distributed
 
 from jqpso._engine.devices import Hardware, local_devices
+from jqpso._problem.changes import Changes, Evidence
 from jqpso._sweep.plan import versions
 from jqpso._sweep.runner import Outcome, Runner
+from jqpso._sweep.spec.cells import Cell
 from jqpso._sweep.spec.modules import local_modules
 from jqpso._sweep.tiles import TilePlan
 
@@ -20,11 +23,21 @@ _turns = itertools.count()
 _unpacking = threading.Lock()
 
 
+def software() -> dict[str, str]:
+    """Return the versions that every worker must share with the machine that has started the sweep."""
+    return versions() | {"Python": "{}.{}".format(*sys.version_info)}
+
+
 class Machine(NamedTuple):
     """All of a worker that the bits of its runs depend on."""
 
     versions: dict[str, str]
     hardware: Hardware
+
+    @classmethod
+    def here(cls, device: str | None) -> "Machine":
+        """Describe the machine that calls this."""
+        return cls(software(), Hardware.of(local_devices(device)[0]))
 
     def check(self, name: str, expected: "Machine") -> None:
         """Refuse a worker whose results could differ from the others'."""
@@ -38,11 +51,16 @@ class Machine(NamedTuple):
             raise ValueError(
                 f"The worker {name} has the device {self.hardware.kind}, but another has {expected.hardware.kind}."
             )
+        if differing := sorted({*self.hardware.features} ^ {*expected.hardware.features}):
+            raise ValueError(
+                f"The worker {name} differs from another in its processor's features or XLA_FLAGS: "
+                f"{', '.join(differing)}. They would round differently, so use workers of one kind."
+            )
 
 
 def describe(device: str | None) -> tuple[str, Machine]:
     """Return this worker's address, and what it is."""
-    return distributed.get_worker().address, Machine(versions(), Hardware.of(local_devices(device)[0]))
+    return distributed.get_worker().address, Machine.here(device)
 
 
 class Shipment(distributed.WorkerPlugin):
@@ -71,13 +89,24 @@ class Shipment(distributed.WorkerPlugin):
         return pickle.loads(self._packed)
 
 
-def run_tile(shipment: str, tile: TilePlan, device: str | None, expected: Machine) -> Outcome:
-    """Do a tile's runs, for the sweep whose shipment has this name."""
+def _runner(shipment: str, device: str | None, expected: Machine) -> Runner:
+    """Return the runner of the sweep whose shipment has this name, unless this worker is not like the others."""
     address, machine = describe(device)
     machine.check(address, expected)
     with _unpacking:
         runner = distributed.get_worker().plugins[shipment].runner  # type: ignore[attr-defined]
-    devices, runner.jobs.device = local_devices(device), device
+    runner.jobs.device = device
+    return runner
+
+
+def compare(shipment: str, cases: list[tuple[Cell, Evidence]], device: str | None, expected: Machine) -> list[Changes]:
+    """See `Runner.compare`."""
+    return _runner(shipment, device, expected).compare(cases)
+
+
+def run_tile(shipment: str, tile: TilePlan, device: str | None, expected: Machine) -> Outcome:
+    """Do a tile's runs."""
+    runner, devices = _runner(shipment, device, expected), local_devices(device)
     outcome = runner.run(tile, devices[next(_turns) % len(devices)])
     outcome.failures = [failure._replace(error=_portable(failure.error)) for failure in outcome.failures]
     return outcome

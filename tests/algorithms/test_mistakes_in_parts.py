@@ -82,11 +82,13 @@ def test_a_missing_method_is_named(kind, method):
 
 
 @pytest.mark.parametrize("runs", [None, 8])
-def test_a_guide_with_a_value_for_each_particle_points_to_the_right_kind_of_part(runs):
-    with pytest.raises(ValueError, match=r"coefficient to one number.*shape \(8,\).*in a Jump"):
-        solve(steers(coefficient=np.ones(8)), runs=runs)
-    with pytest.raises(ValueError, match=r"centre to one point.*shape \(8, 3\).*write a Move"):
-        solve(steers(centre=np.ones((8, 3))), runs=runs)
+def test_a_guide_of_a_wrong_shape_is_told_the_right_ones(runs):
+    with pytest.raises(ValueError, match=r"coefficient to one number.*\(8, 3\), but it has the shape \(3,\)"):
+        solve(steers(coefficient=np.ones(3)), runs=runs)
+    with pytest.raises(ValueError, match=r"centre to one point.*shape \(2, 3\)"):
+        solve(steers(centre=np.ones((2, 3))), runs=runs)
+    with pytest.raises(TypeError, match="Did you mean 'leaders'"):
+        solve(steers(leader=np.ones((8, 3))), runs=runs)
 
 
 def test_a_coefficient_may_be_a_python_number():

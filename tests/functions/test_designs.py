@@ -10,6 +10,7 @@ import pytest
 from pymoo.problems import get_problem
 from scipy import optimize
 
+import jqpso
 from jqpso._functions.suites.cec2006 import CEC2006, EQUALITY_SLACK
 from jqpso._functions.suites.engineering import ENGINEERING
 
@@ -45,6 +46,33 @@ def polished(design, x, fixed=()):
     return result.fun * size if (room(result.x) / sizes).min() > -1e-9 else np.inf
 
 
+def best_of_g22(design):
+    """All variables follow from x8, x9 and the 19 values of the equalities, which may use their slack."""
+
+    def point(z):
+        (x8, x9), h = z[:2], z[2:] * EQUALITY_SLACK
+        heats = h[:3] + 1e5 * np.array([x8 - 100, x9 - x8, 500 - x9])
+        x10, x11, x12 = (h[3:6] + np.array([3.3e7, 4.4e7, 6.6e7]) - heats) / 1e5
+        x16, x17 = h[9] - x8 + x11, h[10] - x9 + x12
+        logs = np.log([x10 - 100, 300 - x8, x16, 400 - x9, x17]) - h[11:16]
+        gaps = h[16:] + np.array([x8 + x10 - 400, x9 + x11 - 400 - x8, x12 - 100 - x9])
+        means = gaps / [logs[0] - logs[1], logs[2] - logs[3], logs[4] - 4.60517]
+        areas = (heats - h[6:9]) / ([120, 80, 40] * means)
+        return np.array([(areas**0.6).sum(), *areas, *heats, x8, x9, x10, x11, x12, *means, x16, x17, *logs])
+
+    inside = {"type": "ineq", "fun": lambda z: np.r_[(point(z) - design.lower)[7:], (design.upper - point(z))[7:]]}
+    options = {"bounds": [(130, 250), (170, 350)] + [(-1, 1)] * 19, "constraints": inside, "tol": 1e-15}
+    return point(optimize.minimize(lambda z: point(z)[0], np.r_[140, 185, np.zeros(19)], jac="3-point", **options).x)
+
+
+def test_an_equality_of_cec2006_is_not_met_for_free():
+    grid = {"algorithm": "random_search", "function": "cec2006_g11", "max_evaluations": 80}
+    runs = jqpso.sweep({"runs": 32, "grid": [grid]})
+    x1, x2 = np.transpose(runs["x"].to_list())
+    np.testing.assert_allclose(runs["maxcv"], np.maximum(abs(x2 - x1**2) - EQUALITY_SLACK, 0), atol=1e-15)
+    assert (runs["maxcv"] > 0).mean() > 0.9  # one point in 10,000 is feasible
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("number", range(1, 25))
 def test_cec2006_equals_pymoos_and_slsqp_confirms_its_best_value(x64, number):
@@ -61,9 +89,9 @@ def test_cec2006_equals_pymoos_and_slsqp_confirms_its_best_value(x64, number):
         assert at(start)[1].max() > 0.1  # the best published point is far from feasible
     elif number == 17:  # whose objective jumps just beyond the best point
         assert polished(design, start, fixed=[1]) == pytest.approx(design.best, rel=1e-8)
-    elif number == 22:  # on which SLSQP does not converge, and whose best known point need not be the best
-        f, g, h = at(start)
-        assert f == pytest.approx(design.best, rel=1e-12) and max(*g, *(abs(h) - EQUALITY_SLACK)) <= 1e-8
+    elif number == 22:  # on which SLSQP converges only once the equalities are solved
+        f, g, h = at(best_of_g22(design))
+        assert f == pytest.approx(design.best, rel=1e-10) and max(*g, *(abs(h) - EQUALITY_SLACK)) <= 1e-8
     else:
         nearby = np.clip(start * np.linspace(0.99, 1.01, len(start)), design.lower, design.upper)
         assert min(polished(design, x) for x in (start, nearby)) == pytest.approx(design.best, rel=1e-7)

@@ -11,7 +11,7 @@ import pytest
 import scipy.interpolate
 
 import jqpso
-from jqpso._identity import Identity, Verdict, digest_of, holds_users_code
+from jqpso._identity import Identity, digest_of, holds_users_code
 
 HEAD = "import collections, dataclasses, functools, jax, numpy as np, pandas as pd, settings\n"
 SETTINGS = "A = 1\ndef helper(x): return x + 1\n"
@@ -63,22 +63,19 @@ def identity(tmp_path, monkeypatch):
 def test_an_edit_is_seen_and_a_comment_is_not(identity, text):
     before, commented = identity(text), identity(f"# a note\n\n{text}  # another", f"'''Docs.'''\n{SETTINGS}")
     edited = identity(text.replace("1", "2"), SETTINGS if "1" in text else SETTINGS.replace("1", "2"))
-    assert (before.compare(commented, None, None), before.compare(edited, None, None)) == (
-        Verdict.SAME,
-        Verdict.CHANGED,
-    )
+    assert before.changes(edited) and not before.changes(commented) + before.doubts(commented)
 
 
 def test_an_edit_elsewhere_in_a_file_leaves_a_doubt(identity):
     text = WAYS["a default"]
-    assert identity(text).compare(identity(text + "\nprint"), None, None) is Verdict.UNSURE
+    assert identity(text).doubts(identity(text + "\nprint")) == ["the module model"]
 
 
 def test_a_file_that_was_edited_after_its_import_does_not_speak_for_the_old_code(identity, tmp_path):
     identity("def f(x): return x + 1")
     (tmp_path / "model.py").write_text(HEAD + "def f(x): return x + 2")
     running = Identity.of({"fun": sys.modules["model"].f})
-    assert running.compare(identity("def f(x): return x + 2"), None, None) is Verdict.CHANGED
+    assert running.changes(identity("def f(x): return x + 2")) == ["the code of model.f"]
 
 
 def test_what_a_function_changes_itself_is_its_state_but_the_setting_beside_it_is_not():

@@ -75,7 +75,7 @@ def test_minimize_carries_on_after_its_objective_failed(tmp_path):
     with pytest.raises(OSError, match="simulator"):
         jqpso.minimize(jqpso.host(fun), BOUNDS, checkpoint=tmp_path / "run", **options)
     resumed = jqpso.minimize(jqpso.host(fun), BOUNDS, checkpoint=tmp_path / "run", **options)
-    assert len(calls) == 8 * 21 + 1  # only the call that failed is made again
+    assert len(calls) == 8 * 21 + 1 + 5  # the call that failed is made again, and five compare the function
     np.testing.assert_array_equal(resumed.x, jqpso.minimize(jqpso.host(bowl), BOUNDS, **options).x)
 
 
@@ -96,8 +96,8 @@ def test_a_damaged_or_newer_file_is_named(tmp_path):
     (tmp_path / "cut").write_bytes(content[: len(content) // 2])
     with pytest.raises(ValueError, match="cut is damaged"):
         jqpso.load_state(tmp_path / "cut")
-    np.savez(tmp_path / "newer.npz", header=json.dumps({"format": 3, "kind": "state"}))
-    with pytest.raises(ValueError, match=r"format 3.*upgrade jqpso"):
+    np.savez(tmp_path / "newer.npz", header=json.dumps({"format": 4, "kind": "state"}))
+    with pytest.raises(ValueError, match=r"format 4.*upgrade jqpso"):
         jqpso.load_state(tmp_path / "newer.npz")
 
 

@@ -1,6 +1,7 @@
 """Objectives and constraints whose every call counts. Most tests have three variables, and share their kernels."""
 
 import itertools
+import shutil
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -15,9 +16,10 @@ from jax import lax
 from scipy.optimize import NonlinearConstraint, rosen
 
 import jqpso
-from jqpso._solve import supervise
+from jqpso._solve import checkpoint, supervise
 
 BOX, WIDE = [(-2, 2)] * 3, 16
+CHECKS = 5  # calls at stored points, before a checkpoint is used
 
 
 class Logged:
@@ -190,7 +192,9 @@ def test_a_budget_is_spent_on_new_points_across_checkpoints_unless_the_objective
     with pytest.raises(OSError, match="licence"):
         jqpso.minimize(jqpso.host(fun), max_evaluations=300, checkpoint=tmp_path / "run", **call)
     for budget in (300, 700):
+        before = len(fun.points)
         result = jqpso.minimize(jqpso.host(fun), max_evaluations=budget, checkpoint=tmp_path / "run", **call)
+        del fun.points[before : before + CHECKS]
         assert result.nfev == len(fun.points) == len(set(fun.points)) == budget
         assert result.fun == min(fun.values) == pits(result.x)
     jqpso.minimize(jqpso.host(fun := Logged(pits), noisy=True), max_evaluations=700, **call)
@@ -218,7 +222,7 @@ def test_a_finished_run_goes_on_with_a_larger_budget_but_not_a_smaller(tmp_path,
     fun, path = jqpso.host(logged := Logged()), tmp_path / "run"
     first = jqpso.minimize(fun, BOX, max_evaluations=100, checkpoint=path)
     second = jqpso.minimize(fun, BOX, max_evaluations=900, checkpoint=path, **later)
-    assert second.nfev == len(logged.values) == 900
+    assert second.nfev == len(logged.values) - CHECKS == 900
     assert second.fun == min(logged.values) < 1e-6 < first.fun
     with pytest.raises(ValueError, match="max_evaluations"):
         jqpso.minimize(fun, BOX, max_evaluations=500, checkpoint=path)
@@ -240,7 +244,7 @@ def test_an_exception_has_the_best_so_far_and_the_checkpoint_has_every_value(tmp
     assert (caught.value.result.fun, caught.value.result.nfev) == (min(fun.values), fails_at)
     result = jqpso.minimize(jqpso.host(fun), checkpoint=tmp_path / "run", **call)
     assert result.fun == jqpso.minimize(jqpso.host(unbroken := Logged()), **call).fun
-    assert fun.points == unbroken.points
+    assert fun.points[:fails_at] + fun.points[fails_at + CHECKS :] == unbroken.points
 
 
 def test_an_exception_keeps_the_values_of_the_other_workers():
@@ -261,4 +265,49 @@ def test_the_time_limit_holds_to_a_batch_and_the_run_carries_on(tmp_path, monkey
     assert "max_time" in result.message
     jqpso.minimize(jqpso.host(fun, workers), checkpoint=tmp_path / "run", **call)
     jqpso.minimize(jqpso.host(unbroken := Logged(), workers), **call)
-    assert sorted(fun.points) == sorted(unbroken.points)
+    assert sorted(fun.points[:calls] + fun.points[calls + CHECKS :]) == sorted(unbroken.points)
+
+
+def vee(x):
+    return float(np.abs(x - 0.3).sum())
+
+
+@pytest.mark.parametrize(
+    "fun", [vee, np.sum, lambda x: float(np.floor(x) @ np.floor(x))], ids=["kink", "corner", "flat"]
+)
+@pytest.mark.parametrize("workers", [1, pytest.param(WIDE, marks=pytest.mark.slow)])
+def test_the_default_calls_at_no_point_twice_and_still_spends_its_budget(fun, workers):
+    for budget in (21, 22, 37, 500):
+        result = jqpso.minimize(jqpso.host(logged := Logged(fun), workers), BOX, max_evaluations=budget)
+        assert result.nfev == len(logged.points) == len(set(logged.points)) == budget
+        assert result.fun == min(logged.values) == fun(result.x)
+    jqpso.minimize(jqpso.host(logged := Logged(fun), workers, noisy=True), BOX, max_evaluations=500)
+    assert len(set(logged.points)) < len(logged.points) == 500
+
+
+@pytest.mark.parametrize("which", ["objective", "constraint"])
+def test_the_file_has_each_value_while_a_slow_call_of_the_same_batch_is_under_way(tmp_path, monkeypatch, which):
+    """The first call of the swarm waits until a copy of the file has all the others. A kill would leave that copy."""
+    monkeypatch.setattr(supervise, "_SAVE_SECONDS", 0.02)
+    path, copy, start = tmp_path / "run", tmp_path / "copy", np.full(3, 0.5)
+
+    def slow(x):
+        if np.array_equal(x, start) and threading.current_thread() is not threading.main_thread():
+            for _ in range(3000):
+                since = path.exists() and checkpoint.read(shutil.copy(path, copy), "minimize")[0][-1]
+                if since and len((since["constraints"] or [since["pending"]])[0][0]) == 7:
+                    raise KeyboardInterrupt
+                time.sleep(0.01)
+        return -rosen(x)
+
+    def solve(fun, file):
+        functions = (fun, ()) if which == "objective" else (jqpso.host(rosen), fun)
+        options = {"algorithm": "qpso", "swarm_size": 8, "iterations": 0, "x0": start, "checkpoint": file}
+        return jqpso.minimize(functions[0], BOX, constraints=functions[1], **options)
+
+    with pytest.raises(KeyboardInterrupt):
+        solve(jqpso.host(slow, workers=2), path)
+    with pytest.warns(UserWarning, match="there has been a change in"):
+        result = solve(jqpso.host(logged := Logged(lambda x: -rosen(x))), copy)
+    assert result.nfev == 8 + (which == "constraint")
+    assert (logged.points[-1], len(logged.points)) == (tuple(start), CHECKS + 1)

@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import types
 
 import dask
 import numpy as np
@@ -14,6 +15,7 @@ from distributed import Client, LocalCluster
 from polars.testing import assert_frame_equal
 
 import jqpso
+from jqpso._sweep import worker
 from jqpso._sweep.store import writer
 
 from helpers import COMMAND, ROOT, cli, spec
@@ -61,7 +63,7 @@ def cluster(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_bits_equal_a_local_runs_even_if_a_worker_is_killed(tmp_path, cluster, monkeypatch):
+def test_the_bits_equal_a_local_runs_even_if_a_worker_is_killed(tmp_path, cluster, monkeypatch, without_report):
     client, workers = cluster
     (tmp_path / "spec.toml").write_text(SPEC)
     shutil.copy(ROOT / "experiments" / "my_variant.py", tmp_path)
@@ -84,9 +86,35 @@ def test_the_bits_equal_a_local_runs_even_if_a_worker_is_killed(tmp_path, cluste
     assert_frame_equal(jqpso.sweep(tmp_path / "spec.toml", client=client, device="cpu"), local, check_exact=True)
     assert len(client.nthreads()) == 1
 
+    client.run(lambda: os.environ.update(RELEASED_OFFSET="0"))
+    remote = spec(runs=1, function=jqpso.host(lambda x: x @ x + float(os.environ["RELEASED_OFFSET"])), lower=0, upper=1)
+    assert jqpso.sweep(remote, tmp_path / "remote", client=client).equals(
+        jqpso.sweep(remote, tmp_path / "remote", client=client)
+    )
+    client.run(lambda: os.environ.update(RELEASED_OFFSET="1"))
+    with pytest.raises(ValueError, match="has changed: at "):
+        jqpso.sweep(remote, tmp_path / "remote", client=client)
+
     client.run(lambda: setattr(sys.modules["jqpso"], "__version__", "0.0.1"))
     with pytest.raises(ValueError, match=r"has jqpso version 0\.0\.1"):
         jqpso.sweep(spec(), client=client)
+
+
+def test_a_worker_with_other_vector_instructions_or_another_python_is_refused(monkeypatch):
+    usual = worker.Machine.here("cpu")
+    monkeypatch.setenv("XLA_FLAGS", "--xla_force_host_platform_device_count=1")
+    worker.Machine.here("cpu").check("one", usual)
+    for patch, message in (
+        (lambda: monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_max_isa=SSE4_2"), "worker one differs.*SSE4_2"),
+        (lambda: monkeypatch.setattr(np, "show_config", lambda mode: {"SIMD Extensions": {"found": ["SVE9"]}}), "SVE9"),
+        (
+            lambda: monkeypatch.setattr(worker, "sys", types.SimpleNamespace(version_info=(3, 99))),
+            "Python version 3.99",
+        ),
+    ):
+        patch()
+        with pytest.raises(ValueError, match=message):
+            worker.Machine.here("cpu").check("one", usual)
 
 
 @pytest.mark.slow

@@ -1,18 +1,15 @@
-"""Methods from other libraries: evosax's algorithms, and any Python optimiser."""
+"""Any Python optimiser as a method of a sweep."""
 
+import argparse
 import random
 import sys
 
-import evosax.algorithms
-import jax
-import jax.numpy as jnp
 import numpy as np
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
 import jqpso
-from jqpso._algorithms.evosax import from_evosax
 
 from helpers import bowl, spec
 
@@ -67,6 +64,21 @@ def test_a_solvers_runs_repeat_resume_and_are_redone_after_an_edit(tmp_path, mon
     assert not edited.equals(grown)
 
 
+def test_a_setting_that_a_solver_reads_beside_its_own_count_is_not_passed_over(tmp_path, recwarn):
+    settings = argparse.Namespace(share=0.5, calls=0)
+
+    def counting(fun, bounds, max_evaluations, seed):
+        settings.calls += 1
+        fun([settings.share] * 3)
+
+    for _ in range(2):
+        jqpso.sweep(with_solver(counting), tmp_path)
+    assert (settings.calls, len(recwarn)) == (3, 0)
+    settings.share = 0.25
+    with pytest.warns(UserWarning, match="solver .*counting may have changed.*settings"):
+        jqpso.sweep(with_solver(counting), tmp_path)
+
+
 def raising(fun, bounds, max_evaluations, seed):
     raise KeyError("licence")
 
@@ -88,7 +100,7 @@ def batching(fun, bounds, max_evaluations, seed):
     [
         (raising, KeyError, "raising raised this after 0 evaluations"),
         (idle, ValueError, "idle returned without calling `fun`"),
-        (straying, ValueError, "straying asked for a point outside the bounds: variable 1 is 1e.09"),
+        (straying, ValueError, "straying asked for a point outside the bounds: variable 1 is 1000000000, but"),
         (batching, ValueError, r"batching asked for a point of shape \(5, 3\)"),
     ],
 )
@@ -104,44 +116,3 @@ def test_a_missing_package_is_named_with_its_install_command(tmp_path, monkeypat
     with pytest.raises((ValueError, ImportError), match=r"pip install.*evosax"):
         jqpso.sweep(spec(algorithm="evosax.algorithms:PSO"), tmp_path / "out")
     assert not (tmp_path / "out").exists()
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", evosax.algorithms.algorithms)
-def test_each_of_evosaxs_algorithms_runs_or_is_refused_by_name(name):
-    """It runs without compiling the whole loop, which would take minutes for all of them."""
-    kind = evosax.algorithms.algorithms[name]
-    if name.startswith("SV_"):
-        with pytest.raises(ValueError, match=f"{kind.__name__} cannot run here"):
-            jqpso.sweep(spec(algorithm=kind))
-        return
-    algorithm, problem = from_evosax(kind), jqpso.Problem(bowl, jqpso.Box(-2, 2, dim=4))
-    with jax.enable_x64(True):
-        first = jax.eval_shape(lambda key: jqpso.init(algorithm, problem, key), jax.random.key(0))
-        second = jax.eval_shape(lambda state: jqpso.step(algorithm, problem, state), first)
-    assert jax.tree.leaves(first) == jax.tree.leaves(second)
-
-
-@pytest.mark.slow
-def test_an_evosax_method_is_as_strong_as_in_evosaxs_own_loop():
-    """The box is 5 wide about zero, which is how evosax sees any box."""
-    kind, size, generations = evosax.algorithms.Sep_CMA_ES, 10, 30
-    grid = {"algorithm": kind, "function": bowl, "lower": -2.5, "upper": 2.5, "swarm_size": size, "iterations": None}
-    ours = jqpso.sweep(spec(runs=32, max_evaluations=size * generations + 3, **grid))
-    assert ours["nfev"].to_list() == [size * generations + 3] * 32
-
-    def own_loop(key):
-        def generation(state, key):
-            x, state = strategy.ask(key, state, params)
-            return strategy.tell(key, x, values := jax.vmap(bowl)(x), state, params)[0], values.min()
-
-        start = jax.random.uniform(key, (size, 3), minval=-2.5, maxval=2.5)
-        state = strategy.init(key, start[jax.vmap(bowl)(start).argmin()], params)
-        return jax.lax.scan(generation, state, jax.random.split(key, generations - 1))[1].min()
-
-    strategy = kind(population_size=size, solution=jnp.zeros(3))
-    params, lowest = strategy.default_params, 0.242
-    theirs = jax.jit(jax.vmap(own_loop))(jax.random.split(jax.random.key(0), 32))
-    errors = [np.log10(np.median(values) - lowest) for values in (ours["fun"].to_numpy(), theirs)]
-    assert errors[0] == pytest.approx(errors[1], abs=0.7)
-    assert errors[0] < -3

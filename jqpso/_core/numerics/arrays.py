@@ -64,6 +64,11 @@ def numbered(count: int, batch_ndim: int) -> Array:
     return lax.iota(jnp.int32, count).reshape((count,) + (1,) * batch_ndim)
 
 
+def like(array: Array, points: Array) -> Array:
+    """Give a number, a point or some rows the leading axes that they lack, so that they broadcast against `points`."""
+    return jnp.asarray(array)[(None,) * (points.ndim - jnp.ndim(array))]
+
+
 def pick(rows: Array, index: Array) -> Array:
     """Take from `[row, ..., *batch]` the row `index [*batch]` of each swarm."""
     if rows.shape[0] == 1:

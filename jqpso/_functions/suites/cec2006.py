@@ -2,6 +2,7 @@
 
 Liang, Runarsson, Mezura-Montes, Clerc, Suganthan, Coello Coello and Deb, "Problem Definitions and Evaluation Criteria
 for the CEC 2006 Special Session on Constrained Real-Parameter Optimization". Variables are numbered as there, from 1.
+The best known values are the report's, but for g17 and g22: docs/functions.md says where those are from.
 Each formula returns the objective, the inequalities g ≤ 0 and the equalities h = 0.
 """
 
@@ -203,7 +204,7 @@ _DESIGNS = [
         g22,
         [0] * 7 + [100, 100, 100.01, 100, 100, 0, 0, 0, 0.01, 0.01] + [-4.7] * 5,
         [2e4] + [1e6] * 3 + [4e7] * 3 + [299.99, 399.99, 300, 400, 600, 500, 500, 500, 300, 400] + [6.25] * 5,
-        236.430975504001,
+        236.313132748,
     ),
     Design(g23, [0] * 8 + [0.01], [300, 300, 100, 200, 100, 300, 100, 200, 0.03], -400.0551),
     Design(g24, [0, 0], [3, 4], -5.50801327159536),

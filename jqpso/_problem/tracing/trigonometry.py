@@ -4,7 +4,6 @@ XLA calls the C library for each float64 sine, which alone takes three times as 
 step. These primitives stand in for `sin` and `cos`, and agree with them to two ulps.
 """
 
-import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -32,7 +31,11 @@ def _primitive(
         in_range = ((_bound_by_lane(x) if has_lanes else jnp.abs(x)) < SINE_RANGE).all()
         return lax.cond(in_range, fast, lambda x: jnp.where(jnp.abs(x) < SINE_RANGE, fast(x), exact(x)), x)
 
-    fast = functools.partial(sine, quarter_turns=quarter_turns)
+    def fast(x: Array) -> Array:
+        return (
+            sine(x, quarter_turns) if quarter_turns else jnp.where(x == 0, x, sine(x))
+        )  # which keeps the sign of -0.0
+
     return elementwise_primitive(name, exact, on_cpu, derivative)
 
 

@@ -75,7 +75,13 @@ def index_in(choice: Choice, value: Any) -> int | None:
         with contextlib.suppress(ValueError):  # they cannot be compared
             if option is value or (np.all(option == value) and np.shape(option) == np.shape(value)):
                 return i
-    return None
+    # A result in float32 holds its choices rounded.
+    return next((i for i, o in enumerate(choice.options) if isinstance(o, float) and _rounds_to(o, value)), None)
+
+
+def _rounds_to(option: float, value: Any) -> bool:
+    with np.errstate(over="ignore"):
+        return np.ndim(value) == 0 and bool(float(np.float32(option)) == value)
 
 
 class Limits(NamedTuple):

@@ -115,7 +115,9 @@ class Layout:
         places, shape = range(*self._starts[leaf : leaf + 2]), x.shape[:-1] + self.shapes[leaf]
         if any(i in places for i in self.objects):
             values = (self._scalar(row, i) for row in np.reshape(x, (-1, self.dim)) for i in places)
-            return np.fromiter(values, object).reshape(shape)
+            options = (o for i in places for o in (self.choices[i].options if i in self.choices else [None]))
+            is_mask = all(isinstance(option, bool | np.bool_) for option in options)
+            return np.fromiter(values, bool if is_mask else object).reshape(shape)
         xp, piece = array_module(x), x[..., places.start : places.stop]
         for i in filter(places.__contains__, self.choices):
             options = xp.asarray(self.choices[i].options, x.dtype if self.shapes[leaf] else None)

@@ -4,7 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from jqpso._core.box import Box
+from jqpso._checks import exact, interval
+from jqpso._core.box import Box, is_outside, start_range_inside
 from jqpso._core.node import array_module, is_traced
 from jqpso._core.types import ArrayLike, Bounds, DType, PyTree
 from jqpso._problem.variables.bounds import read_bounds
@@ -59,15 +60,15 @@ def read_variables(bounds: Bounds, init_bounds: Bounds, x0: PyTree, integrality:
 
 def _read_x0(x0: PyTree, layout: Layout, limits: Limits) -> ArrayLike:
     points = layout.ravel("x0", layout.indexed("x0", x0)).astype(limits.lower.dtype)
-    if not is_traced((points, limits)):
-        outside = ~((points >= limits.lower) & (points <= limits.upper) & np.isfinite(points))
-        if outside.any():
-            row, i = np.argwhere(outside)[0]
-            raise ValueError(
-                f"x0 is outside the bounds: variable {i} is {points[row, i]:g}, not in "
-                f"({limits.lower[i]:g}, {limits.upper[i]:g})."
-            )
-    return points
+    if is_traced((points, limits)):
+        return points
+    if (outside := is_outside(points, *limits) | np.isinf(points)).any():
+        row, i = np.argwhere(outside)[0]
+        raise ValueError(
+            f"x0 is outside the bounds: variable {i} is {exact(points[row, i])}, but its bounds are "
+            f"{interval(limits.lower[i], limits.upper[i])}."
+        )
+    return np.clip(points, *limits)
 
 
 def _start_range(
@@ -82,18 +83,15 @@ def _start_range(
         for i in own.choices.keys() | layout.choices.keys():
             if i not in own.choices.keys() & layout.choices.keys() or start.upper[i] != limits.upper[i]:
                 raise ValueError(f"For a Choice, init_bounds must repeat it; for variable {i} it does not.")
-        if (
-            not is_traced((start, limits))
-            and (outside := (start.lower < limits.lower) | (start.upper > limits.upper)).any()
-        ):
-            raise ValueError(f"The start range of variable {int(outside.argmax())} reaches outside the box.")
+        if not is_traced((start, limits)):
+            start = Limits(*start_range_inside(*start, *limits))
         is_open = is_open & (not is_traced(start) and np.isinf(start).any(0))
     if not is_open.any() or (x0 is None and np.isfinite(start).all()):
         return start
     if x0 is None:
         i = int(np.isinf(start).any(0).argmax())
         raise ValueError(
-            f"The bounds ({start.lower[i]:g}, {start.upper[i]:g}) of variable {i} are not finite in "
+            f"The bounds {interval(start.lower[i], start.upper[i])} of variable {i} are not finite in "
             f"{start.lower.dtype}, so the search needs a place to start: give finite init_bounds, or x0."
         )
     xp = array_module(x0)
@@ -119,6 +117,6 @@ def _whole(given: Limits, integer: np.ndarray, margin: float = 0.0) -> Limits:
     lower, upper = (xp.where(integer, whole(a), a) for whole, a in zip((xp.ceil, xp.floor), given, strict=True))
     if xp is np and (lower > upper).any():
         i = int((lower > upper).argmax())
-        raise ValueError(f"Variable {i} is an integer, but none lies in ({given.lower[i]:g}, {given.upper[i]:g}).")
+        raise ValueError(f"Variable {i} is an integer, but none lies in {interval(given.lower[i], given.upper[i])}.")
     widen = (margin * (integer & (lower < upper))).astype(lower.dtype)
     return Limits(lower - widen, upper + widen)

@@ -62,7 +62,8 @@ class ArgumentReader:
         if isinstance(given, zip | map):
             return list(given)
         if key == "constraints" and isinstance(given, Mapping):
-            return {**given, "fun": self._value(key, given.get("fun"))}
+            used = {name: item for name, item in given.items() if name != "jac"}
+            return used | {"fun": self._value(key, given.get("fun"))}
         if key == "constraints" and isinstance(given, list | tuple):
             return [self._value(key, one) for one in given]
         if key.endswith("bounds") and type(given) is list:
@@ -107,7 +108,7 @@ def _described(value: Any, code: list[object]) -> Any:
     if isinstance(value, Choice):
         return {"choice": _described(value.options, code)}
     if isinstance(value, Mapping):
-        return {str(name): _described(item, code) for name, item in value.items() if name != "jac"}
+        return {str(name): _described(item, code) for name, item in value.items()}
     if isinstance(value, list | tuple):
         return [_described(item, code) for item in value]
     if hasattr(value, "toarray") or hasattr(value, "tolist"):

@@ -160,7 +160,8 @@ class Own(NamedTuple):
     def description(self) -> str:
         """Its parts, with all their parameters."""
         text = re.sub(r" at 0x\w+|\w+\.<locals>\.", "", repr(self.algorithm)).removeprefix("Algorithm(")[:-1]
-        return text[:_LONGEST] + f"; with the defaults of {self.library}" * bool(self.library)
+        text = text if len(text) <= _LONGEST else f"{text[:_LONGEST]} …, restart={self.algorithm.restart}"
+        return text + f"; with the defaults of {self.library}" * bool(self.library)
 
 
 @dataclasses.dataclass

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jqpso._algorithms.registry import BUILDERS, built, defaults
-from jqpso._checks import as_typed, count, flag, resolve
+from jqpso._checks import as_typed, count, exact, flag, resolve
 from jqpso._core.algorithm import Algorithm, Initializer
 from jqpso._core.box import Box
 from jqpso._core.problem import Problem
@@ -216,7 +216,7 @@ def _box(given: Settings, function: Any) -> Settings:
         raise ValueError(f"The key {key!r} is missing: {given['function']} has no usual box, so give lower and upper.")
     lower, upper = (_number(key, (usual | given)[key]) for key in ("lower", "upper"))
     if lower > upper:
-        raise ValueError(f"The bounds are reversed: lower = {lower:g} is above upper = {upper:g}.")
+        raise ValueError(f"The bounds are reversed: lower = {exact(lower)} is above upper = {exact(upper)}.")
     sides = {"lower": lower, "upper": upper, "init_lower": lower, "init_upper": upper}
     return {"dim": count("dim", given["dim"]), **sides, **start}
 
@@ -225,7 +225,7 @@ def _placement(given: Settings, function: Any) -> Settings:
     shift = given.get("shift", 0)
     shift = DEFAULT_SHIFT * shift if isinstance(shift, bool) else _number("shift", shift)
     if not 0 <= shift <= 1:
-        raise ValueError(f"shift must be true, false or a share between 0 and 1, not {shift:g}.")
+        raise ValueError(f"shift must be true, false or a share between 0 and 1, not {exact(shift)}.")
     rotation, instance = (
         flag("rotation", given.get("rotation", False)),
         count("instance", given.get("instance", 0), 0),

@@ -7,9 +7,10 @@ import contextlib
 import hashlib
 import os
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from pathlib import Path
 
+from jqpso._checks import warn
 from jqpso._files import is_in_the_way, write_atomically
 from jqpso._formats.folders import looks_ours
 from jqpso._sweep.store.results import MANIFEST, Manifest, records_targets
@@ -81,8 +82,10 @@ class Derived:
         contents = {name: file.encode() if isinstance(file, str) else file for name, file in files.items()}
         self._record({_entry(name, content) for name, content in contents.items()})  # first, in case of a crash
         for name, content in contents.items():
-            (self._folder / name).parent.mkdir(parents=True, exist_ok=True)
-            write_atomically(self._folder / name, content)
+            (path := self._folder / name).parent.mkdir(parents=True, exist_ok=True)
+            with self._unless_open(name):
+                if not path.exists() or path.read_bytes() != content:
+                    write_atomically(path, content)
 
     def export(self, files: Mapping[str, bytes | str]) -> None:
         """Write the exports, and delete those of earlier times, which other tools would read along with them."""
@@ -104,8 +107,23 @@ class Derived:
     def _delete(self, names: Iterable[str]) -> list[str]:
         ours = [name for name in names if (self._folder / name).exists() and not self._is_taken(name)]
         for name in ours:
-            (self._folder / name).unlink(missing_ok=True)
+            with self._unless_open(name):
+                (self._folder / name).read_bytes()  # a file that cannot be read may have been edited
+                (self._folder / name).unlink(missing_ok=True)
         return ours
+
+    @contextlib.contextmanager
+    def _unless_open(self, name: str) -> Iterator[None]:
+        """Windows lets nobody replace or delete a file that a spreadsheet has open. That must not stop a sweep."""
+        try:
+            yield
+        except PermissionError:
+            if not (self._folder / name).exists():
+                raise
+            warn(
+                f"{self._folder / name} cannot be replaced, probably because another program has it open, so it may be "
+                f"out of date. No run is lost. Close it, and then run: jqpso report {self._folder}"
+            )
 
     def _listed(self) -> set[str]:
         """Return the ledger's entries. One may follow the remains of a torn line."""
@@ -127,7 +145,10 @@ class Derived:
         self._entries |= entries
 
     def _is_taken(self, name: str) -> bool:
-        return is_in_the_way(self._folder / name, lambda path: _entry(name, path.read_bytes()) in self._entries)
+        try:
+            return is_in_the_way(self._folder / name, lambda path: _entry(name, path.read_bytes()) in self._entries)
+        except PermissionError:  # whoever has it open does not even let it be read, and so it is left as it is
+            return name not in self._names
 
     def _refuse_others(self, names: Collection[str]) -> None:
         for name in filter(self._is_taken, names):

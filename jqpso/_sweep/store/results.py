@@ -19,6 +19,8 @@ FORMAT = 1
 MANIFEST = "manifest.json"
 PARTS = "runs"
 SAMPLES = 32  # of a run's history, unless the spec says how often to take them
+# A column of text: in a problem's first row in a tile, some points and the values of the user's functions there.
+SAMPLED = "jqpso.samples"
 STUDIES = ("random_weight", "diversity", "chaos", "quadratic", "linear")
 
 Manifest = dict[str, Any]  # as `docs/sweeps.md` describes it
@@ -30,6 +32,7 @@ _OPTIONAL: dict[str, pl.DataType] = {
     "first_fun": pl.Float64(),
     "hits": pl.List(pl.Int64),
     "hits_fun": pl.List(pl.Float64),
+    SAMPLED: pl.String(),
 }
 _PART_NAME = re.compile(r"part-[0-9a-f]{20}\.parquet")
 
@@ -132,6 +135,11 @@ def _scan(part: Path, columns: tuple[str, ...]) -> pl.LazyFrame:
             pl.lit(None, _OPTIONAL[name]).alias(name) for name in optional - {*rows.collect_schema()}
         )
     return rows.select("cell", "run", *columns)
+
+
+def read_rows(parts: list[Path], cells: list[str], *columns: str) -> pl.DataFrame:
+    """Return `cell`, `run` and some columns of all stored runs of some cells."""
+    return pl.concat(_scan(part, columns).filter(pl.col("cell").is_in(cells)) for part in parts).collect()
 
 
 class Results:

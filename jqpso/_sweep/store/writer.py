@@ -17,6 +17,7 @@ from jqpso._sweep.store.derived import Derived, refuse
 from jqpso._sweep.store.results import (
     MANIFEST,
     PARTS,
+    SAMPLED,
     Manifest,
     Rows,
     list_parts,
@@ -166,6 +167,9 @@ def _table(alike: list[Rows]) -> pl.DataFrame:
     columns = [pl.Series("cell", [cell for rows in alike for cell in rows.cells])]
     for name in alike[0].columns:
         array = np.concatenate([rows.columns[name] for rows in alike])
+        if name == SAMPLED:
+            columns.append(pl.Series(name, array.tolist(), pl.String))
+            continue
         column = pl.Series(name, array.astype(np.float64 if array.dtype.kind == "f" else np.int64))
         column = column if array.ndim == 1 else column.arr.to_list()
         columns.append(column.list.eval(pl.element().replace(0, None)) if name == "hits" else column)

@@ -110,3 +110,28 @@ def test_a_ledger_that_a_full_disk_has_torn_disowns_no_later_file(tmp_path, with
     with (tmp_path / ".jqpso-files").open("a") as ledger:
         ledger.write("0123abc")
     assert [len(jqpso.sweep(spec(runs=runs), tmp_path)) for runs in (3, 4, 5)] == [3, 4, 5]
+
+
+@pytest.mark.parametrize("is_readable", [True, False])
+def test_a_table_that_is_open_in_a_spreadsheet_costs_no_runs(tmp_path, monkeypatch, without_report, is_readable):
+    """Windows refuses to delete or replace such a file, and some programs do not let it be read either."""
+    jqpso.sweep(spec(), tmp_path)
+    before = (table := tmp_path / "summary.csv").read_bytes()
+
+    def refusing(method):
+        def call(path, *args, **options):
+            if table in (path, *args):
+                raise PermissionError(13, "The file is being used by another process", str(table))
+            return method(path, *args, **options)
+
+        return call
+
+    with monkeypatch.context() as patch:
+        for name in ("unlink", "replace", "read_bytes")[: 3 - is_readable]:
+            patch.setattr(type(table), name, refusing(getattr(type(table), name)))
+        for overwrite in (False, True):
+            with pytest.warns(UserWarning, match="summary.csv cannot be replaced.*out of date.*jqpso report"):
+                assert len(jqpso.sweep(spec(runs=5), tmp_path, overwrite=overwrite)) == 5
+    assert table.read_bytes() == before
+    jqpso.sweep(spec(runs=5), tmp_path)
+    assert table.read_bytes() != before
