@@ -15,14 +15,16 @@ from jqpso._sweep.spec.expand import Header
 
 PINNED = Path(__file__).with_name("public_api.txt")
 BUILT_FOR_YOU = ("Algorithm", "Result", "State", "Tuned", "Function", "Block", "Guide", "Random", "Region")
+VIOLATIONS = ("violation", "personal_best_violation", "position_violation")  # which two classes inherit
 # Attributes that only the package itself uses.
 INTERNAL = {
-    "Algorithm": "move parts restart order boundary block_size capacity check has_velocity has",
+    "Algorithm": "move parts restart order boundary block_size capacity check has_velocity has has_users_parts",
     "Function": "formula optimum_coordinate optimum_per_dim noisy falls_outside moved values",
     "Random": "words coordinates",
     "Region": "of",
     "Restart": "init watch apply",
-    "State": "key memory restart hits",
+    "State": "key memory restart hits worst_feasible",
+    "Block": "worst_feasible",
 }
 
 
@@ -39,7 +41,11 @@ def describe(path, value):
     yield path + ("" if name in BUILT_FOR_YOU else signature(value))
     fields = [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
     is_built_in_part = value.__module__.startswith("jqpso._algorithms")
-    for member in sorted({*vars(value), *fields} - set(INTERNAL.get(name, "").split()) - {"takes_batches"}):
+    for member in sorted(
+        {*vars(value), *fields, *(VIOLATIONS if name in ("State", "Block") else ())}
+        - set(INTERNAL.get(name, "").split())
+        - {"takes_batches"}
+    ):
         if not member.startswith("_") and not is_built_in_part:
             yield from describe(f"{path}.{member}", vars(value).get(member))
 

@@ -1,6 +1,7 @@
 """Runs an algorithm of evosax in jqpso's loop. evosax itself is imported only by whoever names one of its classes."""
 
 import dataclasses
+import functools
 import importlib
 import inspect
 import math
@@ -65,21 +66,19 @@ class Evosax(Move):
 
     def sizing(self, dim: int) -> Sizing:
         usual = DEFAULT_SWARM_SIZE if self._has_population else 4 + int(3 * math.log(dim))  # as in CMA-ES
-        return Sizing(next((n for n in range(usual, usual + _SIZES_TRIED) if not self._fault(n, dim)), usual))
+        return Sizing(
+            next(
+                (n for n in range(usual, usual + _SIZES_TRIED) if not _fault(self.kind, self.arguments, n, dim)), usual
+            )
+        )
 
     def check(self, swarm_size: int, dim: int) -> None:
-        if fault := self._fault(swarm_size, dim):
+        if fault := _fault(self.kind, self.arguments, swarm_size, dim):
             raise ValueError(f"evosax's {self.kind.__name__} refuses {swarm_size} members in {dim} dimensions: {fault}")
 
     def init(self, state: State, box: Box) -> Generation:
         """Return zeros, of the types that the state has once it has been told something."""
-        (strategy, params), key = self._strategy(*state.position.shape), jax.random.key(0)
-
-        def first_generation(x: Array, funs: Array) -> PyTree:
-            asked, own = strategy.ask(key, self._started(strategy, params, key, x, funs), params)
-            return strategy.tell(key, asked, funs, own, params)[0]
-
-        shapes = jax.eval_shape(first_generation, state.position, state.personal_best_fun)
+        shapes = jax.eval_shape(self._first_generation, state.position, state.personal_best_fun)
         zeros = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
         return Generation(zeros, state.position, state.position)
 
@@ -141,12 +140,20 @@ class Evosax(Move):
         asked, new = strategy.ask(key, own.replace(generation_counter=0), params.replace(alphas=alphas))
         return asked, new.replace(generation_counter=own.generation_counter)
 
-    def _fault(self, size: int, dim: int) -> str | None:
-        try:
-            self._strategy(size, dim)
-        except (AssertionError, ValueError) as error:
-            return str(error)
-        return None
+    def _first_generation(self, x: Array, funs: Array) -> PyTree:
+        (strategy, params), key = self._strategy(*x.shape), jax.random.key(0)
+        asked, own = strategy.ask(key, self._started(strategy, params, key, x, funs), params)
+        return strategy.tell(key, asked, funs, own, params)[0]
+
+
+@functools.lru_cache(256)
+def _fault(kind: type, arguments: tuple[tuple[str, object], ...], size: int, dim: int) -> str | None:
+    """Say why an algorithm cannot work at some sizes. Some say so themselves, and others fail in a generation."""
+    try:
+        jax.eval_shape(Evosax(kind, arguments, {})._first_generation, np.zeros((size, dim)), np.zeros(size))
+    except (AssertionError, TypeError, ValueError) as error:
+        return str(error)
+    return None
 
 
 def _penalty(funs: Array, asked: Array, beyond: Array) -> Array:

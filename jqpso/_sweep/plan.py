@@ -169,8 +169,9 @@ class Plan:
     def _note_programs(self, cell: Cell, problem: UserProblem) -> None:
         name, objective = cell.settings["function"], problem.objective
         self.roles[cell.id] = list(map(problem.role, problem.functions))
-        if problem.constraints and any(np.equal(*constraint.bounds()).any() for constraint in problem.constraints):
-            self.repaired.add(cell.id)
+        with precision(self.spec.header.dtype):
+            if any(np.equal(*constraint.bounds()).any() for constraint in problem.constraints):
+                self.repaired.add(cell.id)
         if ":" in name and objective is not None:
             if (
                 trace := (id(objective.trace and objective.trace.whole), objective.fallback_reason)

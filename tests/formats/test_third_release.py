@@ -49,7 +49,7 @@ def test_runs_of_cec2006_that_were_repaired_are_named_and_can_be_redone(copy):
 @pytest.mark.parametrize(("name", "nfev"), [("host", 146), ("default", 138), ("part", 32)])
 def test_a_checkpoint_carries_on_unless_its_objective_has_changed(copy, monkeypatch, name, nfev):
     seen, call = [], released.CALLS[name] | {"checkpoint": copy(f"{name}_third.npz")}
-    with monkeypatch.context() as patch, pytest.raises(ValueError, match="objective .*has changed"):
+    with monkeypatch.context() as patch, pytest.raises(ValueError, match=r"objective .*has changed"):
         patch.setenv("RELEASED_OFFSET", "0.1")
         jqpso.minimize(**call)
     result = jqpso.minimize(**call, callback=lambda now: seen.append((now.nit, now.nfev > nfev)))

@@ -22,6 +22,10 @@ def knob():
     return float(os.environ.get("KNOB", 0))
 
 
+def vee(x):
+    return abs(x).sum()
+
+
 def in_a_sweep(fun, place, **more):
     return jqpso.sweep(
         spec(runs=2, function=jqpso.host(fun, noisy=more.pop("noisy", False)), lower=-2, upper=3, **more), place
@@ -129,7 +133,7 @@ def test_a_dropped_cell_keeps_a_changed_function_out_of_its_problem(tmp_path, mo
 def test_a_moved_function_and_one_of_scaled_variables_are_not_refused(tmp_path):
     named = {"function": jqpso.host(lambda p: abs(p["jac"] - 1e-3) + p["n"]), "dim": None, "iterations": 300}
     variables = {"jac": jqpso.Log(1e-6, 1), "n": jqpso.Choice([0, 5, 20])}
-    moved = {"function": jqpso.host(lambda x: abs(x).sum()), "lower": -2, "upper": 3, "shift": True, "rotation": True}
+    moved = {"function": jqpso.host(vee), "lower": -2, "upper": 3, "shift": True, "rotation": True}
     content = {"runs": 2, "grid": spec(**named, bounds=variables)["grid"] + spec(**moved, iterations=300)["grid"]}
     assert jqpso.sweep(content, tmp_path).equals(jqpso.sweep(content, tmp_path))
     assert jqpso.sweep(spec(**named, bounds=variables | {"jac": jqpso.Log(2, 3)}), tmp_path)["fun"].min() > 1

@@ -147,3 +147,9 @@ def test_a_users_sines_and_their_slopes_stay_within_two_ulps(x64, scale):
     assert str(jax.make_jaxpr(traced)(x)).count("jqpso_") == 2
     values, slopes = jax.jit(lambda x: jax.jvp(traced, (x,), (np.ones(len(x)),)))(x)
     np.testing.assert_array_max_ulp([*values, *slopes], [np.sin(x), np.cos(x), np.cos(x), -np.sin(x)], maxulp=2)
+
+
+def test_a_users_sine_keeps_the_sign_of_zero(x64):
+    zeros = np.resize([0.0, -0.0], 32)
+    program = vectorise_trigonometry(jax.make_jaxpr(jnp.sin)(zeros))
+    np.testing.assert_array_equal(np.signbit(jax.jit(jaxpr_as_fun(program))(zeros)[0]), np.signbit(zeros))

@@ -1,8 +1,14 @@
+import statistics
+
+import numpy as np
 import polars as pl
 import pytest
 
 import jqpso
+from jqpso._analysis.summary import quartiles_of, statistics_of
 from jqpso._cli import display
+from jqpso._report import plots
+from jqpso._report.canvas import looks_of
 from jqpso._study import analyse
 
 from helpers import spec
@@ -50,3 +56,22 @@ def test_budgets_are_unequal_if_they_differ_by_over_two_percent(tmp_path, calls,
 def test_a_control_that_is_no_method_is_refused():
     with pytest.raises(ValueError, match="Did you mean 'Ours'"):
         jqpso.sweep(spec(label="Ours") | {"control": "Ourz"})
+
+
+@pytest.mark.parametrize("values", [[1.0, 2, 30, 400], [5.0, 1, 3], [1, 2, np.inf, np.inf], [1, 2, 3, np.inf]])
+def test_a_figures_median_is_the_tables(values):
+    table = pl.DataFrame({"fun": np.array(values, float)}).select(statistics_of("fun")["median"]).item()
+    assert quartiles_of(np.array(values))[1] == table == statistics.median(values)
+    panel = plots.Panel("one", {"qpso": (np.arange(2.0), -np.array([values, values]).T.clip(0, 1e3))})
+    (ax,) = plots.curves([panel], looks_of(["qpso"])).axes
+    assert ax.lines[0].get_ydata()[-1] == -statistics.median(np.clip(values, 0, 1e3))
+
+
+@pytest.mark.slow
+def test_the_report_says_where_points_were_repaired_and_which_methods_restart(tmp_path):
+    methods = [{"algorithm": "qpso"}, {"algorithm": "qpso", "restart": True, "label": "again"}]
+    equality = {"type": "eq", "fun": lambda x: x[0] - 1}
+    jqpso.sweep(spec(algorithm=None, method=methods, constraints=equality), tmp_path)
+    assert "On sphere, each point of each method was moved" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    table = jqpso.report(tmp_path).tables["methods"]
+    assert dict(table.select("method", "restarts").iter_rows()) == {"qpso": "no", "again": "yes"}

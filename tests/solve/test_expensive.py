@@ -307,7 +307,7 @@ def test_the_file_has_each_value_while_a_slow_call_of_the_same_batch_is_under_wa
 
     with pytest.raises(KeyboardInterrupt):
         solve(jqpso.host(slow, workers=2), path)
-    with pytest.warns(UserWarning, match="there has been a change in"):
+    with pytest.warns(UserWarning, match="There has been a change in"):
         result = solve(jqpso.host(logged := Logged(lambda x: -rosen(x))), copy)
     assert result.nfev == 8 + (which == "constraint")
     assert (logged.points[-1], len(logged.points)) == (tuple(start), CHECKS + 1)

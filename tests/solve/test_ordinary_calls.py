@@ -69,7 +69,9 @@ def test_with_jit_disabled_the_objective_sees_each_point(without_report):
 
 def test_choices_between_true_and_false_make_a_mask_wherever_they_stand_together():
     gains, either = np.array([2.0, -1.0, 3.0]), jqpso.Choice([False, True])
-    result = jqpso.minimize(lambda p: -gains[p["keep"]].sum(), {"keep": [either] * 3}, x0={"keep": gains < 0}, **SMALL)
+    result = jqpso.minimize(
+        lambda p: -gains[p["keep"]].sum(), {"keep": [either] * 3}, x0={"keep": gains < 0}, **SMALL | {"iterations": 30}
+    )
     assert gains[result.x["keep"]].tolist() == [2, 3]
     assert jqpso.AskTell([either] * 3, **SMALL).ask().dtype == bool
     assert jqpso.AskTell([either, either, (0, 1)], **SMALL).ask().dtype == object

@@ -70,7 +70,7 @@ def test_an_edit_is_noticed_across_an_upgrade(tmp_path, upgrade_jax, monkeypatch
     old = jqpso.sweep(content, tmp_path)
     upgrade_jax()
     data[0] = 2.0
-    with pytest.raises(ValueError, match="has changed.*an edit of .*data"):
+    with pytest.raises(ValueError, match=r"has changed.*an edit of .*data"):
         jqpso.sweep(content, tmp_path)
     data[0] = 1.0
     monkeypatch.setitem(globals(), "SCALE", [0.5])
