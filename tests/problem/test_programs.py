@@ -12,8 +12,10 @@ import pandas as pd
 import pytest
 import scipy.sparse
 from jax.experimental.ode import odeint
+from jax.extend.core import jaxpr_as_fun
 
 from jqpso._problem.tracing.trace import trace
+from jqpso._problem.tracing.trigonometry import vectorise_trigonometry
 from jqpso._problem.variables.layout import Layout
 
 from tracing import LINE, guarded, solve

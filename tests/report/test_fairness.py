@@ -73,5 +73,5 @@ def test_the_report_says_where_points_were_repaired_and_which_methods_restart(tm
     equality = {"type": "eq", "fun": lambda x: x[0] - 1}
     jqpso.sweep(spec(algorithm=None, method=methods, constraints=equality), tmp_path)
     assert "On sphere, each point of each method was moved" in (tmp_path / "report.html").read_text(encoding="utf-8")
-    table = jqpso.report(tmp_path).tables["methods"]
+    table = jqpso.report(tmp_path).tables["Methods"]
     assert dict(table.select("method", "restarts").iter_rows()) == {"qpso": "no", "again": "yes"}
