@@ -35,7 +35,7 @@ if TYPE_CHECKING:
         rrqpso,
         srqpso,
     )
-    from jqpso._core import Algorithm, Box, Problem, State, init, run, step
+    from jqpso._core import Algorithm, Box, Problem, State, ask, init, run, step, tell
     from jqpso._solve import (
         AskTell,
         Choice,
@@ -60,6 +60,7 @@ __all__ = [
     "Result",
     "State",
     "Tuned",
+    "ask",
     "check_contract",
     "cma_es",
     "cx_qpso",
@@ -94,6 +95,7 @@ __all__ = [
     "srqpso",
     "step",
     "sweep",
+    "tell",
     "tune",
 ]
 

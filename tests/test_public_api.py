@@ -18,12 +18,13 @@ BUILT_FOR_YOU = ("Algorithm", "Result", "State", "Tuned", "Function", "Block", "
 VIOLATIONS = ("violation", "personal_best_violation", "position_violation")  # which two classes inherit
 # Attributes that only the package itself uses.
 INTERNAL = {
-    "Algorithm": "move parts restart order boundary block_size capacity check has_velocity has has_users_parts",
+    "Algorithm": "move parts restart order boundary block_size capacity check has_velocity has has_users_parts"
+    " has_converged",
     "Function": "formula optimum_coordinate optimum_per_dim noisy falls_outside moved values",
     "Random": "words coordinates",
     "Region": "of",
     "Restart": "init watch apply",
-    "State": "key memory restart hits worst_feasible",
+    "State": "key memory restart hits worst_feasible pending",
     "Block": "worst_feasible",
 }
 

@@ -1,6 +1,8 @@
 """An algorithm, and the kinds of part that it is composed from."""
 
+import functools
 import inspect
+import operator
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
@@ -389,6 +391,12 @@ class Algorithm(Node):
     def has(self, kind: type[Part]) -> bool:
         """Whether any of its parts is of a kind."""
         return any(isinstance(part, kind) for part in self.parts)
+
+    def has_converged(self, state: State) -> Array:
+        """`[*batch]` Whether a `Convergence` part says so. NumPy arrays stay NumPy arrays."""
+        parts = zip(self.parts, state.memory, strict=True)
+        verdicts = (part.has_converged(memory, state) for part, memory in parts if isinstance(part, Convergence))
+        return functools.reduce(operator.or_, verdicts, state.nfev < 0)
 
     def sizing(self, dim: int = 1) -> Sizing:
         """How the swarm is sized: as the first part with a say has it. `usual` and `growth` may depend on `dim`."""

@@ -4,14 +4,17 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jqpso._checks import count, warn
+from jqpso._checks import count
 from jqpso._core.algorithm import Algorithm, Search
-from jqpso._core.loop import Start, first_memories, first_state, next_state, stages_of, unfinished
+from jqpso._core.asking import scattered
+from jqpso._core.box import Box
+from jqpso._core.loop import Start, first_state, next_state, unfinished
 from jqpso._core.memory import shaped_like
-from jqpso._core.mistakes import nan_warning
+from jqpso._core.mistakes import check_state, warned_of_nans
 from jqpso._core.node import is_traced
 from jqpso._core.numerics.random import key_of
-from jqpso._core.problem import Problem
+from jqpso._core.problem import Objective, Problem
+from jqpso._core.setup import Setup
 from jqpso._core.state import State
 from jqpso._core.types import ArrayLike, Key, Numeric
 from jqpso._forks import refuse_if_forked
@@ -20,7 +23,7 @@ from jqpso._identity import jit
 
 def init(
     algorithm: Algorithm,
-    problem: Problem,
+    problem: Problem | Box,
     key: Key,
     *,
     swarm_size: int | None = None,
@@ -35,15 +38,18 @@ def init(
 
     Args:
         algorithm: From `jqpso.qpso` or its like.
-        problem: What to minimise.
+        problem: What to minimise. With a `Box` alone, nothing is evaluated, and the state is one for `ask`.
         key: A JAX random key.
         swarm_size: The number of particles: 40, unless the algorithm has a rule of its own.
         iterations: How many steps are planned. Schedules run over this many, and then keep their last value.
         max_evaluations: A budget that no step exceeds. Schedules follow it if it runs out first.
         x0: A point `[dim]` or several `[n, dim]`, for the first particles.
     """
+    if isinstance(problem, Box):
+        start = _start(algorithm, Problem(Objective(), problem), key, swarm_size, iterations, max_evaluations, x0)
+        return _scattered(algorithm, problem, start)
     start = _start(algorithm, problem, key, swarm_size, iterations, max_evaluations, x0)
-    return _warned_of_nans(algorithm, _init(algorithm, problem, start))
+    return warned_of_nans(algorithm, _init(algorithm, problem, start))
 
 
 def step(algorithm: Algorithm, problem: Problem, state: State) -> State:
@@ -57,17 +63,15 @@ def step(algorithm: Algorithm, problem: Problem, state: State) -> State:
     (40, True)
     """
     _check(algorithm, problem)
-    if state.best_x.shape != (problem.box.dim,):
-        raise ValueError(
-            f"The state's points have shape {state.best_x.shape}, but the problem has {problem.box.dim} "
-            "variables. For a batch of states, use jax.vmap."
-        )
-    if algorithm.has(Search) and any(isinstance(memory, dict) for memory in state.memory[:1]):
+    pending, is_from_0_1 = state.pending, algorithm.has(Search) and any(type(one) is dict for one in state.memory[:1])
+    if pending is not None and (pending.proposal is not None or (not is_traced(pending) and pending.cursor.index)):
+        raise ValueError("This state is in the middle of an iteration, which only ask and tell can finish.")
+    if is_from_0_1 and state.best_x.shape == (problem.box.dim,):
         state = _with_new_searches(algorithm, problem, state)
-    structure = (len(state.memory), state.velocity is not None, state.restart is not None)
-    if structure != (len(algorithm.parts), algorithm.has_velocity, algorithm.restart is not None):
-        raise ValueError("The state was made by an algorithm with other parts than this one.")
-    return _warned_of_nans(algorithm, _step(algorithm, problem, state))
+    check_state(algorithm, problem.box, state)
+    if algorithm.parts and not state.memory:
+        raise ValueError("The state was made by an algorithm with other parts than this one, or is not evaluated yet.")
+    return warned_of_nans(algorithm, _step(algorithm, problem, state))
 
 
 def run(
@@ -89,13 +93,7 @@ def run(
     (True, 4020)
     """
     start = _start(algorithm, problem, key, swarm_size, iterations, max_evaluations, x0)
-    return _warned_of_nans(algorithm, _run(algorithm, problem, start))
-
-
-def _warned_of_nans(algorithm: Algorithm, state: State) -> State:
-    if not isinstance(state.nan_from, jax.core.Tracer) and (warning := nan_warning(algorithm, state)):
-        warn(warning)
-    return state
+    return warned_of_nans(algorithm, _run(algorithm, problem, start))
 
 
 def _check(algorithm: object, problem: object) -> None:
@@ -130,17 +128,20 @@ def _start(
     return Start.of(algorithm, key_of(key), swarm_size, problem.box.dim, iterations, budget, x0)
 
 
+_scattered = jit(scattered)
+
+
 @jit
 def _init(algorithm: Algorithm, problem: Problem, start: Start) -> State:
-    return first_state(stages_of(algorithm, problem, start.capacity, (), problem.box.lower.dtype), problem, start)
+    return first_state(Setup.of(algorithm, problem, start.capacity, (), problem.box.lower.dtype), problem, start)
 
 
 @jit
 def _with_new_searches(algorithm: Algorithm, problem: Problem, state: State) -> State:
     """Carry on from a state of the default of jqpso 0.1, with today's searches from its best point."""
-    stages = stages_of(algorithm, problem, len(state.position), (), state.best_x.dtype)
+    setup = Setup.of(algorithm, problem, len(state.position), (), state.best_x.dtype)
     state = state.replace(restart=algorithm.restart and state.restart)
-    return state.replace(memory=first_memories(stages, state))
+    return state.replace(memory=setup.first_memories(state))
 
 
 @jit
@@ -150,11 +151,11 @@ def _step(algorithm: Algorithm, problem: Problem, state: State) -> State:
     size, dim = len(state.position), problem.box.dim
     chex.assert_shape([state.position, state.personal_best], (size, dim))
     chex.assert_shape([state.personal_best_fun, state.global_best, state.key], [(size,), (dim,), (2,)])
-    stages = stages_of(algorithm, problem, size, (), state.best_x.dtype)
-    memory = map(shaped_like, state.memory, jax.eval_shape(first_memories, stages, state))
-    new = next_state(stages, problem, state.replace(memory=tuple(memory)))
+    setup = Setup.of(algorithm, problem, size, (), state.best_x.dtype)
+    memory = map(shaped_like, state.memory, jax.eval_shape(setup.first_memories, state))
+    new = next_state(setup, problem, state.replace(memory=tuple(memory), pending=None))
     # The memories go back in the form in which they came, so that a loaded state can be the carry of a loop.
-    return new.replace(memory=tuple(map(shaped_like, new.memory, state.memory)))
+    return new.replace(memory=tuple(map(shaped_like, new.memory, state.memory)), pending=state.pending)
 
 
 @jit

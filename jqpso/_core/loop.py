@@ -3,23 +3,23 @@
 import functools
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqpso._core.algorithm import Algorithm, Follow, Initializer, Part, Proposal, Search, Trial
+from jqpso._core import streams
+from jqpso._core.algorithm import Algorithm, Initializer, Proposal
 from jqpso._core.hits import Hits
-from jqpso._core.mistakes import with_nans_noted
 from jqpso._core.node import Node, static
 from jqpso._core.numerics.arrays import materialise, numbered
 from jqpso._core.numerics.random import Random
 from jqpso._core.problem import Problem, Screened
-from jqpso._core.stages import FIRST_PART, MOVE, START, Cursor, Stages, part_stages
+from jqpso._core.setup import Cursor, Setup
+from jqpso._core.stages import Searching, Stage, Starting, begin, finish, stages_of
 from jqpso._core.state import State
-from jqpso._core.types import ArrayLike, DType, Numeric, PyTree
+from jqpso._core.types import ArrayLike, Numeric
 
 Step = Callable[[Cursor], Cursor]
-MoveBlock = Callable[[Stages, Cursor], Cursor]
+MoveBlock = Callable[[Setup, Cursor], Cursor]
 
 
 class Start(Node):
@@ -34,6 +34,7 @@ class Start(Node):
         capacity: The particles that there is room for.
         spent: `[*batch]` Evaluations that went into checks before the runs, or None.
         levels: `[level, *batch]` Values whose hitting times are to be recorded, or None.
+        x0_merits: `[n]` The known values at `x0`, as the loop compares them, or None.
     """
 
     key: ArrayLike
@@ -44,6 +45,12 @@ class Start(Node):
     capacity: int = static()
     spent: Numeric | None = None
     levels: ArrayLike | None = None
+    x0_merits: ArrayLike | None = None
+
+    @property
+    def stage(self) -> Starting:
+        """The stage that evaluates the first points."""
+        return Starting(known=0 if self.x0_merits is None else len(self.x0_merits))
 
     @classmethod
     def of(
@@ -62,28 +69,12 @@ class Start(Node):
         return cls(key, iterations, budget, x0, size, capacity)
 
 
-def stages_of(algorithm: Algorithm, problem: Problem, capacity: int, batch: tuple[int, ...], dtype: DType) -> Stages:
-    """Bring the algorithm's numbers to the shape `[*batch]` and the boxes to `[dim, *batch]`."""
-
-    def number(leaf: Numeric) -> Array:
-        if jnp.shape(leaf) not in ((), batch):
-            raise ValueError(f"An algorithm's numbers must be scalars, not {jnp.shape(leaf)}: jax.vmap maps over more.")
-        return jnp.broadcast_to(jnp.asarray(leaf, dtype), batch)
-
-    def bound(leaf: Array) -> Array:
-        leaf = jnp.asarray(leaf, dtype)
-        return leaf.reshape(leaf.shape + (1,) * (1 + len(batch) - leaf.ndim))
-
-    region = jax.tree.map(bound, (problem.box, problem.init_box, problem.fun.rounded(), problem.fun.limits()))
-    return Stages(jax.tree.map(number, algorithm), *region, capacity=capacity)  # type: ignore[misc]
-
-
-def scatter(stages: Stages, start: Start) -> State:
+def scatter(setup: Setup, start: Start) -> State:
     """Return a swarm spread uniformly over the start range, and not yet evaluated."""
-    batch, dtype, box = start.key.shape[1:], stages.box.lower.dtype, stages.init_box
+    batch, dtype, box = start.key.shape[1:], setup.box.lower.dtype, setup.init_box
     iteration = jnp.int32(0)
-    position = box.clip(box.at(Random(start.key, iteration, START, dtype).uniform(start.capacity, box.dim)))
-    position = _with_x0(stages, start, position)
+    position = box.clip(box.at(Random(start.key, iteration, streams.START, dtype).uniform(start.capacity, box.dim)))
+    position = _with_x0(setup, start, position)
     unknown, counter = jnp.full(batch, jnp.inf, dtype), jnp.zeros(batch, int)
     state = State(
         best_x=position[0],
@@ -94,7 +85,7 @@ def scatter(stages: Stages, start: Start) -> State:
         max_evaluations=None if start.max_evaluations is None else counter + jnp.asarray(start.max_evaluations, int),
         position=position,
         position_fun=None,
-        velocity=jnp.zeros_like(position) if stages.algorithm.has_velocity else None,
+        velocity=jnp.zeros_like(position) if setup.algorithm.has_velocity else None,
         personal_best=position,
         personal_best_fun=jnp.full((start.capacity, *batch), jnp.inf, dtype),
         global_best=position[0],
@@ -103,108 +94,106 @@ def scatter(stages: Stages, start: Start) -> State:
         key=start.key,
         memory=(),
         restart=None,
-        nan_from=jnp.full(batch, -1, jnp.int32) if stages.algorithm.has_users_parts else None,
+        nan_from=jnp.full(batch, -1, jnp.int32) if setup.algorithm.has_users_parts else None,
     )
+    if start.x0_merits is not None:
+        known = jnp.asarray(start.x0_merits, dtype).reshape(-1, *[1] * len(batch))
+        state = state.replace(personal_best_fun=state.personal_best_fun.at[: len(known)].set(known))
     if start.levels is not None:
         levels = jnp.asarray(start.levels, dtype)
         state = state.replace(hits=Hits(levels, jnp.zeros(levels.shape, counter.dtype), jnp.zeros_like(levels)))
-    if stages.algorithm.has(Initializer):
-        state, position = _initialized(stages, state)
-        position = _with_x0(stages, start, position)
+    if setup.algorithm.has(Initializer):
+        state, position = _initialized(setup, state)
+        position = _with_x0(setup, start, position)
         state = state.replace(position=position, personal_best=position[: start.capacity])
-    restart = stages.algorithm.restart
+    restart = setup.algorithm.restart
     return state if restart is None else state.replace(restart=restart.init(state))
 
 
-def _with_x0(stages: Stages, start: Start, position: Array) -> Array:
+def _with_x0(setup: Setup, start: Start, position: Array) -> Array:
     """Put the user's starting points in the place of the first ones."""
     if start.x0 is None:
         return materialise(position)
     x0, batch_ndim = jnp.asarray(start.x0, position.dtype), position.ndim - 2
     given = jnp.pad(x0, ((0, len(position) - len(x0)), (0, 0))).reshape(position.shape[:2] + (1,) * batch_ndim)
-    return materialise(stages.box.clip(jnp.where(numbered(len(position), 1 + batch_ndim) < len(x0), given, position)))
+    return materialise(setup.box.clip(jnp.where(numbered(len(position), 1 + batch_ndim) < len(x0), given, position)))
 
 
-def _initialized(stages: Stages, state: State) -> tuple[State, Array]:
+def _initialized(setup: Setup, state: State) -> tuple[State, Array]:
     """Return the state, and the `Initializer` parts' points, followed by those of the particles not yet in use."""
-    size = stages.capacity // stages.algorithm.capacity(1, state.dim)
-    points, random = state.position[:size], functools.partial(stages.random, cursor=Cursor(state))
-    for stage in part_stages(stages.algorithm, Initializer):
-        points = stages.call(stage, "initialize", state, points, stages.init_box, random(stage))
+    size = setup.capacity // setup.algorithm.capacity(1, state.dim)
+    points = state.position[:size]
+    for placed in setup.parts(Initializer):
+        random = setup.random(placed.stream(), state)
+        points = placed.call(Initializer.initialize, state, points, setup.init_box, random)
         if jnp.shape(points)[1:] != state.best_x.shape or len(points) < size:
             shape = jnp.shape(points)[: jnp.ndim(points) - state.nfev.ndim]
             raise ValueError(
                 f"An Initializer must return at least {size} points of {state.dim} variables, not {shape}."
             )
-        state = with_nans_noted(state, stage - FIRST_PART, points)
-    return state, jnp.concatenate([stages.inside(points.astype(state.position.dtype)), state.position[size:]])
+        state = placed.noted(state, points)
+    return state, jnp.concatenate([setup.inside(points.astype(state.position.dtype)), state.position[size:]])
 
 
-def first_memories(stages: Stages, state: State) -> tuple[PyTree, ...]:
-    """Return what each part would start with. A memory from a checkpoint is given that form."""
-    return tuple(stages.first_memory(stage, state) for stage in part_stages(stages.algorithm, Part))
-
-
-def first_state(stages: Stages, problem: Problem, start: Start) -> State:
+def first_state(setup: Setup, problem: Problem, start: Start) -> State:
     """Scatter and evaluate a swarm."""
-    return Schedule().stage(stages, problem, START, Cursor(scatter(stages, start))).state
+    return Schedule().stage(setup, problem, start.stage, Cursor(scatter(setup, start))).state
 
 
 class Schedule:
     """How an iteration's loops are laid out. A subclass may do that in its own way, if it takes the same steps."""
 
-    def accept(
-        self, stages: Stages, stage: int, cursor: Cursor, proposal: Proposal, screened: Screened, values: Array
+    def tell(
+        self, setup: Setup, stage: Stage, cursor: Cursor, proposal: Proposal, screened: Screened, values: Array
     ) -> Cursor:
         """Take in a stage's values."""
-        return stages.accept(stage, cursor, proposal, screened, values)
+        return stage.tell(setup, cursor, proposal, screened, values)
 
-    def stage(self, stages: Stages, problem: Problem, stage: int, cursor: Cursor) -> Cursor:
-        """Propose a stage's points, evaluate them, and take their values in."""
-        cursor, proposal = stages.propose(stage, cursor)
+    def stage(self, setup: Setup, problem: Problem, stage: Stage, cursor: Cursor) -> Cursor:
+        """Ask a stage for its points, evaluate them, and tell it their values."""
+        cursor, proposal = stage.ask(setup, cursor)
         screened = problem.fun.screen(proposal.points)
-        values = problem.fun.values_at(screened, problem.args, stages.random(stage, cursor, noise=True))
-        return self.accept(stages, stage, cursor, proposal, screened, values)
+        values = problem.fun.values_at(screened, problem.args, stage.noise(setup, cursor))
+        return self.tell(setup, stage, cursor, proposal, screened, values)
 
-    def blocks(self, stages: Stages, move_block: MoveBlock, cursor: Cursor) -> Cursor:
+    def blocks(self, setup: Setup, move_block: MoveBlock, cursor: Cursor) -> Cursor:
         """Move one block after another."""
-        blocks = stages.blocks(cursor.state)
-        return lax.while_loop(lambda cursor: cursor.index < blocks, functools.partial(move_block, stages), cursor)
+        blocks = setup.blocks(cursor.state)
+        return lax.while_loop(lambda cursor: cursor.index < blocks, functools.partial(move_block, setup), cursor)
 
     def rounds(self, is_due: Callable[[Cursor], Array], one_round: Step, cursor: Cursor) -> Cursor:
         """Do the rounds of a search."""
         return lax.while_loop(is_due, one_round, cursor)
 
-    def iteration(self, stages: Stages, problem: Problem, state: State) -> State:
+    def iteration(self, setup: Setup, problem: Problem, state: State) -> State:
         """Do one iteration."""
+        stages, cursor = stages_of(setup.algorithm), begin(setup, state)
+        per_block = [stage for stage in stages if stage.is_per_block]
 
-        def move_block(stages: Stages, cursor: Cursor) -> Cursor:
-            for stage in (MOVE, *part_stages(stages.algorithm, Follow)):
-                cursor = self.stage(stages, problem, stage, cursor)
+        def move_block(setup: Setup, cursor: Cursor) -> Cursor:
+            for stage in per_block:
+                cursor = self.stage(setup, problem, stage, cursor)
             return cursor
 
-        cursor = stages.begin(state)
-        is_one_block = stages.block_size == len(state.position)
-        if stages.algorithm.moves:
-            cursor = move_block(stages, cursor) if is_one_block else self.blocks(stages, move_block, cursor)
-        for stage in part_stages(stages.algorithm, Trial):
-            cursor = self.stage(stages, problem, stage, cursor)
-        for stage in part_stages(stages.algorithm, Search):
-            is_due, one_round = (
-                functools.partial(_any_is_due, stages, stage),
-                functools.partial(self.stage, stages, problem, stage),
-            )
-            cursor = self.rounds(is_due, one_round, cursor.replace(index=jnp.int32(0)))
-        return stages.finish(cursor)
+        if per_block:
+            is_one_block = setup.block_size == len(state.position)
+            cursor = move_block(setup, cursor) if is_one_block else self.blocks(setup, move_block, cursor)
+        for stage in stages[len(per_block) :]:
+            step, cursor = functools.partial(self.stage, setup, problem, stage), stage.entered(cursor)
+            if isinstance(stage, Searching):
+                cursor = self.rounds(functools.partial(_any_is_due, setup, stage), step, cursor)
+            else:
+                cursor = step(cursor)
+        return finish(setup, cursor)
 
 
-def _any_is_due(stages: Stages, stage: int, cursor: Cursor) -> Array:
-    return stages.is_due(stage, cursor).any()
+def _any_is_due(setup: Setup, stage: Searching, cursor: Cursor) -> Array:
+    return stage.is_due(setup, cursor).any()
 
 
-def next_state(stages: Stages, problem: Problem, state: State) -> State:
+def next_state(setup: Setup, problem: Problem, state: State) -> State:
     """Do one iteration, in plain loops."""
-    return Schedule().iteration(stages, problem, state)
+    return Schedule().iteration(setup, problem, state)
 
 
 def unfinished(state: State) -> Array:

@@ -12,6 +12,7 @@ from jax import Array
 
 from jqpso._checks import warn
 from jqpso._core.algorithm import Algorithm, Follow, Guide, Part, Trial
+from jqpso._core.box import Box
 from jqpso._core.state import Block, State
 from jqpso._core.types import PyTree
 from jqpso._origins import origin_of_module
@@ -153,6 +154,45 @@ def check_guide(guide: Guide, particles: int, state: State, reads_centre: bool) 
                 f"A Steer must set guide.{key} to {usual}, or an array [particle, dim] = {(particles, state.dim)}, but "
                 f"it has the shape {shape}. An axis of length 1 stands for all particles or all variables."
             )
+
+
+def check_points(part: Part, given: Array, like: Array) -> None:
+    """Raise a ValueError unless a part has returned one point, or one jump, for each particle of a block."""
+    if (jnp.shape(given), jnp.result_type(given)) != (like.shape, like.dtype):
+        shape = jnp.shape(given)[: jnp.ndim(given) + 2 - like.ndim]
+        raise ValueError(
+            f"{type(part).__name__} must return {like.dtype} of shape [n, dim] = {like.shape[:2]}, not "
+            f"{jnp.result_type(given)} of shape {shape}."
+        )
+
+
+def check_proposed(part: Part, points: Array, state: State, block_size: int | None) -> None:
+    """Raise a ValueError unless a part has proposed points for the swarm, or for each particle of a block."""
+    leading = 1 if block_size is None else 2  # the axes before that of the variables
+    if points.shape[leading:] != state.best_x.shape or block_size not in (None, len(points)):
+        expected, shape = ("[k, dim]", "[n, k, dim]")[leading - 1], points.shape[: points.ndim - state.nfev.ndim]
+        raise ValueError(f"{type(part).__name__} must propose points {expected}, not of shape {shape}.")
+
+
+def check_state(algorithm: Algorithm, box: Box, state: State) -> None:
+    """Raise an error unless a state is of one swarm of an algorithm in a box."""
+    if not isinstance(algorithm, Algorithm):
+        raise TypeError(f"algorithm must be built first, as in jqpso.qpso(); got {algorithm!r}.")
+    if state.best_x.shape != (box.dim,):
+        raise ValueError(
+            f"The state's points have shape {state.best_x.shape}, but the problem has {box.dim} variables. For a batch "
+            "of states, use jax.vmap."
+        )
+    structure = (len(state.memory) or len(algorithm.parts), state.velocity is not None, state.restart is not None)
+    if structure != (len(algorithm.parts), algorithm.has_velocity, algorithm.restart is not None):
+        raise ValueError("The state was made by an algorithm with other parts than this one.")
+
+
+def warned_of_nans(algorithm: Algorithm, state: State) -> State:
+    """Give the `nan_warning` of a state that is not being traced, and return the state."""
+    if not isinstance(state.nan_from, jax.core.Tracer) and (warning := nan_warning(algorithm, state)):
+        warn(warning)
+    return state
 
 
 def with_nans_noted(state: State, place: int, arrays: PyTree, used: Array | None = None) -> State:

@@ -62,6 +62,7 @@ class State(_Violations, Node):
             -1. It is None if no part is the user's.
         worst_feasible: Under constraints, a part sees this value plus the violation for an infeasible point. It is None
             outside a part, and without constraints.
+        pending: Where `ask` and `tell` are in an iteration, or None.
     """
 
     best_x: Array
@@ -84,6 +85,7 @@ class State(_Violations, Node):
     hits: Hits | None = None
     nan_from: Array | None = None
     worst_feasible: Array | None = None
+    pending: PyTree = None
 
     @property
     def dim(self) -> int:

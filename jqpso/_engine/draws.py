@@ -70,11 +70,16 @@ class Split:
     Args:
         key: The leaf of `like` that is the runs' key, `[2, lane]`.
         counters: The scalar leaves on which the draws depend too.
-        is_tested: Whether the second half is jqpso's own code, in float64.
+        may_skip_barrier: Whether the second half is jqpso's own code, in float64.
     """
 
     def __init__(
-        self, fun: Callable[[PyTree], PyTree], like: PyTree, key: Array, counters: Iterable[Array], is_tested: bool
+        self,
+        fun: Callable[[PyTree], PyTree],
+        like: PyTree,
+        key: Array,
+        counters: Iterable[Array],
+        may_skip_barrier: bool,
     ) -> None:
         program, outputs = jax.make_jaxpr(fun, return_shape=True)(like)
         leaves, self._structure = jax.tree.leaves(like), jax.tree.structure(outputs)
@@ -90,7 +95,7 @@ class Split:
         used = [*self._outputs, *(value for step in self._second for value in step.inputs)]
         self._cut = [value for value in dict.fromkeys(used) if value.is_drawn and value is not self._known[0]]
         self._first = self._needed(self._cut, lambda value: True)
-        self._needs_barrier = not is_tested or not all(value.is_real and value.is_rounded for value in self._cut)
+        self._needs_barrier = not may_skip_barrier or not all(value.is_real and value.is_rounded for value in self._cut)
 
     def draw(self, keys: Array, *counters: Array) -> list[Array]:
         """Run the first half. Each of `keys [2, k]` stands for as many neighbouring lanes."""

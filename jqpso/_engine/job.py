@@ -9,11 +9,11 @@ from jax import Array, lax
 from jqpso._checks import count
 from jqpso._core.algorithm import DEFAULT_SWARM_SIZE, Algorithm, Initializer, Part, Rule, Sizing
 from jqpso._core.box import Box
-from jqpso._core.loop import Start, first_memories, first_state, next_state, stages_of
+from jqpso._core.loop import Start, first_state, next_state
 from jqpso._core.memory import is_key, shaped_like
 from jqpso._core.node import Node, is_traced
 from jqpso._core.problem import Problem
-from jqpso._core.stages import Stages
+from jqpso._core.setup import Setup
 from jqpso._core.types import ArrayLike, DType, Numeric, PyTree
 from jqpso._engine.devices import precision
 from jqpso._engine.monitor import Monitor, Progress
@@ -25,9 +25,12 @@ MOST = 2**31 - 1  # iterations or evaluations
 
 
 def plan_effort(
-    algorithm: Algorithm, dim: int, swarm_size: int, iterations: int | None, budget: int | None
+    algorithm: Algorithm, dim: int, swarm_size: int, iterations: int | None, budget: int | None, known: int = 0
 ) -> tuple[int, int | None]:
-    """Fill in the iterations and the budget of evaluations. A swarm that grows is best measured by the latter."""
+    """Fill in the iterations and the budget of evaluations. A swarm that grows is best measured by the latter.
+
+    `known` is how many of the first points take no evaluation.
+    """
     if iterations is None and budget is None:
         if algorithm.restart is None and algorithm.sizing(dim) == Sizing(DEFAULT_SWARM_SIZE):
             return DEFAULT_ITERATIONS, None
@@ -36,7 +39,7 @@ def plan_effort(
         budget = count("max_evaluations", budget)
     if iterations is None:
         assert budget is not None
-        return (budget - 1) // min(swarm_size, algorithm.sizing(dim).fewest or swarm_size), budget
+        return (budget - 1 + known) // min(swarm_size, algorithm.sizing(dim).fewest or swarm_size), budget
     return iterations if is_traced(iterations) else count("iterations", iterations, least=0), budget
 
 
@@ -81,7 +84,7 @@ class Job(Node):
             adapt: Makes a memory of other shapes fit, given a first one.
         """
         with precision(self.dtype):
-            like = jax.eval_shape(lambda job, state: first_memories(job.stages, state), self, progress.state)
+            like = jax.eval_shape(lambda job, state: job.setup.first_memories(state), self, progress.state)
             memory = tuple(map(shaped_like, progress.state.memory, like))
 
         def for_each_run(array: ArrayLike, like: ArrayLike) -> ArrayLike:  # jqpso 0.1 let a tile's runs share an array
@@ -91,7 +94,7 @@ class Job(Node):
             memory = jax.tree.map(for_each_run, memory, like)
             if jax.tree.map(np.shape, memory) != jax.tree.map(np.shape, like):
                 with precision(self.dtype):
-                    first = jax.jit(lambda job, state: first_memories(job.stages, state))(self, progress.state)
+                    first = jax.jit(lambda job, state: job.setup.first_memories(state))(self, progress.state)
                 memory = tuple(map(adapt, memory, jax.device_get(first)))
         state = progress.state.replace(memory=memory)
         if state.nan_from is None and self.algorithm.has_users_parts:  # which jqpso 0.2 did not keep
@@ -99,9 +102,9 @@ class Job(Node):
         return progress.replace(state=state)
 
     @property
-    def stages(self) -> Stages:
+    def setup(self) -> Setup:
         """The job's algorithm in its box."""
-        return stages_of(self.algorithm, self.problem, self.start.capacity, self.start.key.shape[1:], self.dtype)
+        return Setup.of(self.algorithm, self.problem, self.start.capacity, self.start.key.shape[1:], self.dtype)
 
 
 def algorithm_fingerprint(algorithm: Algorithm, dim: int, swarm_size: int, dtype: DType) -> Fingerprint:
@@ -109,8 +112,8 @@ def algorithm_fingerprint(algorithm: Algorithm, dim: int, swarm_size: int, dtype
 
     def iteration(algorithm: Algorithm, box: Box, key: Array, effort: Array) -> PyTree:
         problem, start = Problem(sphere, box), Start.of(algorithm, key, swarm_size, dim, effort, effort, None)
-        stages = stages_of(algorithm, problem, start.capacity, (), dtype)
-        return next_state(stages, problem, first_state(stages, problem, start))
+        setup = Setup.of(algorithm, problem, start.capacity, (), dtype)
+        return next_state(setup, problem, first_state(setup, problem, start))
 
     numbers, keys = jax.tree.map(lambda n: np.asarray(n, dtype), algorithm), np.zeros(2, np.uint32)
     with precision(dtype):
@@ -122,11 +125,11 @@ def begin(job: Job) -> Progress:
     """Scatter and evaluate the swarms."""
     if job.is_stack:
         return lax.map(begin, job)
-    stages = job.stages
-    return job.monitor.first(first_state(stages, job.problem, job.start), stages)
+    setup = job.setup
+    return job.monitor.first(first_state(setup, job.problem, job.start), setup)
 
 
-def plainly_begun(job: Job) -> Job | None:
+def with_shared_start(job: Job) -> Job | None:
     """Return the job with an algorithm that does nothing, if its own starts in the same way: most do.
 
     Those then share the compilation of `begin`, and `adopted` adds what is each one's own.
@@ -142,7 +145,7 @@ def plainly_begun(job: Job) -> Job | None:
 
 
 def adopted(job: Job, progress: Progress, full: Callable[[tuple[int, ...], int, DType], PyTree]) -> Progress:
-    """Turn what `begin` made of a job that is `plainly_begun`, or the shapes of that, into the job's own."""
+    """Turn what `begin` made of a job `with_shared_start`, or the shapes of that, into the job's own."""
     algorithm, state = job.algorithm, progress.state
     state = state.replace(
         velocity=full(state.position.shape, 0, job.dtype) if algorithm.has_velocity else None,

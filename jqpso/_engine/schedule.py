@@ -13,7 +13,8 @@ from jqpso._core.algorithm import Attractor, Follow, Jump, Move, Proposal
 from jqpso._core.loop import MoveBlock, Schedule, Step
 from jqpso._core.numerics.arrays import FEWEST_MATERIALISED, either, numbered
 from jqpso._core.problem import Problem, Screened
-from jqpso._core.stages import MOVE, ROWS, Cursor, Stages
+from jqpso._core.setup import ROWS, Cursor, Setup
+from jqpso._core.stages import Moving, Stage
 from jqpso._core.state import State
 from jqpso._core.types import Device, Numeric, PyTree
 from jqpso._engine.barriers import lasting_barrier, without_barriers
@@ -57,20 +58,22 @@ def advance(schedule: str, repeats: int, job: Job, progress: Progress, until: Nu
     if schedule == "by platform":
         on_cpu, elsewhere = (functools.partial(advance, name, repeats) for name in ("plain", "wide"))
         return lax.platform_dependent(job, progress, until, cpu=on_cpu, default=elsewhere)
-    stages = job.stages
+    setup = job.setup
     # A jump is either drawn whole, or leaves its sign to the second half, which then gets its barrier anyway.
-    is_tested = not holds_users_code([jax.tree.structure(p) for p in job.algorithm.parts if not isinstance(p, Jump)])
-    is_tested &= job.dtype == jnp.float64
-    loops = {"plain": Schedule(), "fused": _Fused(), "tile": _Tile(repeats, is_tested)}.get(
-        schedule, _Wide(repeats, is_tested)
+    may_skip_barrier = not holds_users_code(
+        [jax.tree.structure(p) for p in job.algorithm.parts if not isinstance(p, Jump)]
+    )
+    may_skip_barrier &= job.dtype == jnp.float64
+    loops = {"plain": Schedule(), "fused": _Fused(), "tile": _Tile(repeats, may_skip_barrier)}.get(
+        schedule, _Wide(repeats, may_skip_barrier)
     )
 
     def is_going(progress: Progress) -> Array:
         return (progress.state.iteration < until) & (progress.status == Status.RUNNING).any()
 
     def iterate(progress: Progress) -> Progress:
-        state = loops.iteration(stages, job.problem, progress.state)
-        return job.monitor.observe(progress, _unless_stopped(progress, state) if schedule == "wide" else state, stages)
+        state = loops.iteration(setup, job.problem, progress.state)
+        return job.monitor.observe(progress, _unless_stopped(progress, state) if schedule == "wide" else state, setup)
 
     step = without_barriers(iterate, progress) if isinstance(loops, _Wide) else iterate
     if schedule != "wide":
@@ -91,26 +94,26 @@ class _Tile(Schedule):
     """Many runs side by side. What depends on the draws alone is computed once for each `repeats` lanes."""
 
     repeats: int
-    is_tested: bool
+    may_skip_barrier: bool
 
-    def iteration(self, stages: Stages, problem: Problem, state: State) -> State:
-        return self._run(functools.partial(super().iteration, stages, problem), state, state.key, state.iteration)
+    def iteration(self, setup: Setup, problem: Problem, state: State) -> State:
+        return self._run(functools.partial(super().iteration, setup, problem), state, state.key, state.iteration)
 
     def rounds(self, is_due: Callable[[Cursor], Array], one_round: Step, cursor: Cursor) -> Cursor:
         return super().rounds(is_due, functools.partial(self._step, one_round), cursor)
 
-    def blocks(self, stages: Stages, move_block: MoveBlock, cursor: Cursor) -> Cursor:
-        step = functools.partial(move_block, stages)
-        if self.repeats == 1 or stages.algorithm.is_uneven:  # most of whose blocks may be empty
-            return super().blocks(stages, lambda _, cursor: self._step(step, cursor), cursor)
-        with_draws = self._with_draws_made(step, cursor, -(-stages.capacity // stages.block_size))
-        return super().blocks(stages, lambda _, cursor: with_draws(cursor), cursor)
+    def blocks(self, setup: Setup, move_block: MoveBlock, cursor: Cursor) -> Cursor:
+        step = functools.partial(move_block, setup)
+        if self.repeats == 1 or setup.algorithm.is_uneven:  # most of whose blocks may be empty
+            return super().blocks(setup, lambda _, cursor: self._step(step, cursor), cursor)
+        with_draws = self._with_draws_made(step, cursor, -(-setup.capacity // setup.block_size))
+        return super().blocks(setup, lambda _, cursor: with_draws(cursor), cursor)
 
     def _step(self, step: Step, cursor: Cursor) -> Cursor:
         return self._run(step, cursor, cursor.state.key, cursor.state.iteration, cursor.index)
 
     def _run(self, fun: Callable[[PyTree], PyTree], tree: PyTree, key: Array, *counters: Numeric) -> PyTree:
-        split = Split(fun, tree, key, counters, self.is_tested)
+        split = Split(fun, tree, key, counters, self.may_skip_barrier)
         if self.repeats == 1:
             return split.lane_by_lane(tree)
         return split.with_draws(tree, split.draw(key[:, :: self.repeats], *counters))
@@ -118,7 +121,7 @@ class _Tile(Schedule):
     def _with_draws_made(self, move_block: Step, cursor: Cursor, blocks: int) -> Step:
         """Draw for all blocks at once. One block's draws are so few that dispatching them is most of their cost."""
         key, iteration = cursor.state.key, cursor.state.iteration
-        split = Split(move_block, cursor, key, (iteration, cursor.index), self.is_tested)
+        split = Split(move_block, cursor, key, (iteration, cursor.index), self.may_skip_barrier)
         draws = jax.vmap(functools.partial(split.draw, key[:, :: self.repeats], iteration))(numbered(blocks, 0))
 
         def with_draws(cursor: Cursor) -> Cursor:
@@ -131,8 +134,8 @@ class _Tile(Schedule):
 class _Fused(Schedule):
     """Have XLA compile the loop over one swarm's blocks into one function, as it does by itself from JAX 0.12 on."""
 
-    def blocks(self, stages: Stages, move_block: MoveBlock, cursor: Cursor) -> Cursor:
-        loop = jax.jit(functools.partial(super().blocks, stages, move_block))
+    def blocks(self, setup: Setup, move_block: MoveBlock, cursor: Cursor) -> Cursor:
+        loop = jax.jit(functools.partial(super().blocks, setup, move_block))
         if not _can_fuse(loop.trace(cursor).jaxpr.jaxpr, max(_LARGEST, cursor.state.position.size)):
             return loop(cursor)
         return as_one_function(loop(cursor))
@@ -150,8 +153,8 @@ def _can_fuse(jaxpr: core.Jaxpr, largest: int) -> bool:
     return True
 
 
-class _OwnRows(Stages):
-    """Stages for a state that holds the rows of the moving block alone."""
+class _OwnRows(Setup):
+    """The setup for a state that holds the rows of the moving block alone."""
 
     def read_rows(self, rows: Array, cursor: Cursor) -> Array:
         return rows
@@ -166,25 +169,25 @@ class _Wide(_Tile):
     def _run(self, fun: Callable[[PyTree], PyTree], tree: PyTree, key: Array, *counters: Numeric) -> PyTree:
         return super()._run(fun, tree, key, *counters) if self.repeats > 1 else fun(tree)
 
-    def accept(
-        self, stages: Stages, stage: int, cursor: Cursor, proposal: Proposal, screened: Screened, values: Array
+    def tell(
+        self, setup: Setup, stage: Stage, cursor: Cursor, proposal: Proposal, screened: Screened, values: Array
     ) -> Cursor:
         """Have a block's positions and the global best written once. XLA would compute them again in later blocks."""
-        if stage == MOVE and isinstance(stages, _OwnRows) and cursor.block is not None:
+        if isinstance(stage, Moving) and isinstance(setup, _OwnRows) and cursor.block is not None:
             x, best = lasting_barrier((proposal.points, cursor.state.global_best))
             cursor = cursor.replace(
                 block=cursor.block.replace(position=x), state=cursor.state.replace(global_best=best)
             )
             proposal = proposal._replace(points=x)
-        return stages.accept(stage, cursor, proposal, screened, values)
+        return stage.tell(setup, cursor, proposal, screened, values)
 
-    def blocks(self, stages: Stages, move_block: MoveBlock, cursor: Cursor) -> Cursor:
+    def blocks(self, setup: Setup, move_block: MoveBlock, cursor: Cursor) -> Cursor:
         """Move a few blocks in each trip. Each sees its own rows alone, and one launch writes all their rows back."""
-        particles, size = stages.capacity, stages.block_size
-        if stages.algorithm.is_uneven:
-            return super().blocks(stages, move_block, cursor)
+        particles, size = setup.capacity, setup.block_size
+        if setup.algorithm.is_uneven:
+            return super().blocks(setup, move_block, cursor)
         blocks, rest = divmod(particles, size)
-        parts = stages.algorithm.parts
+        parts = setup.algorithm.parts
         may_read_other_rows = (
             isinstance(p, Attractor | Jump | Move) or (isinstance(p, Follow) and p.is_users) for p in parts
         )
@@ -201,7 +204,7 @@ class _Wide(_Tile):
             )
 
         bare = with_rows(cursor, dict.fromkeys(rows))
-        move: Step = functools.partial(move_block, _OwnRows(**vars(stages)) if is_alone else stages)
+        move: Step = functools.partial(move_block, _OwnRows(**vars(setup)) if is_alone else setup)
         if self.repeats > 1:
             move = self._with_draws_made(move, with_rows(bare, rows_at(rows, 0)), blocks + bool(rest))
 

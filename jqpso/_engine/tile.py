@@ -12,7 +12,7 @@ import numpy as np
 from jqpso._core.types import Device, DType
 from jqpso._engine.compiler import Compiler, Executable
 from jqpso._engine.devices import Hardware, precision
-from jqpso._engine.job import Job, adopted, begin, plainly_begun
+from jqpso._engine.job import Job, adopted, begin, with_shared_start
 from jqpso._engine.monitor import Progress
 from jqpso._engine.schedule import advance, schedules
 
@@ -65,7 +65,7 @@ class Tile:
         self.after_stretch: Callable[[], None] = lambda: None  # may raise, and so discard the stretch
         self.shapes: Progress | None = None  # of the progress, once the kernels are traced
         self._repeats, self._by_steps = repeats, by_steps
-        self._plain = plainly_begun(job)
+        self._plain = with_shared_start(job)
         self._pace = math.inf  # seconds per iteration
         self._kernels: tuple[Executable, ...] | None = None
         self._placed: Job | None = None

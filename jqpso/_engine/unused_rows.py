@@ -11,7 +11,7 @@ from jax import Array, lax
 from jqpso._checks import warn
 from jqpso._core.algorithm import Algorithm
 from jqpso._core.box import Box
-from jqpso._core.loop import Start, first_memories, first_state, next_state
+from jqpso._core.loop import Start, first_state, next_state
 from jqpso._core.problem import Problem
 from jqpso._core.restart import Restart
 from jqpso._core.types import DType
@@ -48,11 +48,11 @@ def reads_unused_rows(algorithm: Algorithm, dim: int, swarm_size: int, dtype: DT
 
 def _short_run(job: Job, scale: Array) -> Array:
     """Scale the unused rows of a new swarm, and return the positions and the personal bests after some iterations."""
-    stages, state = job.stages, first_state(job.stages, job.problem, job.start)
+    setup, state = job.setup, first_state(job.setup, job.problem, job.start)
     points = jnp.where(state.active[:, None], state.position, scale * state.position)
     state = state.replace(position=points, personal_best=points)
-    state = state.replace(memory=first_memories(stages, state))
-    state = lax.fori_loop(0, _ITERATIONS, lambda _, state: next_state(stages, job.problem, state), state)
+    state = state.replace(memory=setup.first_memories(state))
+    state = lax.fori_loop(0, _ITERATIONS, lambda _, state: next_state(setup, job.problem, state), state)
     return jnp.stack([state.position, state.personal_best])
 
 

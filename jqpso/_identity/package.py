@@ -1,6 +1,7 @@
 """Notices a change to jqpso's own code in a running process, such as a monkeypatch or a reloaded module."""
 
 import contextlib
+import dataclasses
 import functools
 import itertools
 import operator
@@ -163,6 +164,8 @@ def own_code_digest(structure: Any) -> str | None:
             node = (node.node_data(), node.children())
         if isinstance(node, tuple | list):
             return tuple(map(spelt, node))
+        if _is_our_record(node):
+            return spelt((type(node), *vars(node).values()))
         if node is None or type(node) in (bool, int, float, str) or isinstance(node, np.dtype):
             return repr(node)
         if isinstance(node, type | types.FunctionType) and not holds_users_code(node):
@@ -182,10 +185,16 @@ def _digest_of_all(token: object, modules: int) -> str:
     return sha(package_digest(*_WATCHED), names)
 
 
+def _is_our_record(value: object) -> bool:
+    """Whether it is one of jqpso's dataclasses that equals any other with the same fields, as a stage does."""
+    return dataclasses.is_dataclass(value) and type(value).__eq__ is not object.__eq__ and not _is_users(value)
+
+
 def holds_users_code(structure: Any) -> bool:
     """Whether a kernel's static arguments, or the structure of its other ones, hold a user's class or function."""
     if isinstance(structure, jax.tree_util.PyTreeDef):
         structure = (structure.node_data(), structure.children())
+    structure = list(vars(structure).values()) if _is_our_record(structure) else structure
     if isinstance(structure, tuple | list):
         return any(map(holds_users_code, structure))
     if isinstance(structure, types.FunctionType):

@@ -5,8 +5,9 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
-from jax._src import config
 from jax.extend import core
+
+from jqpso._jax.private import find
 
 BARRIER = "optimization_barrier"
 # The names of primitives that work element by element, on scalars and on arrays of one rank.
@@ -17,6 +18,8 @@ ELEMENTWISE = {
     *("select_n", "shift_left", "shift_right_arithmetic", "shift_right_logical", "sign", "sin", "sqrt", "square"),
     *("sub", "tan", "tanh", "xor"),
 }
+# Looked up now, because an exception during a trace is put down to the user's function.
+_check_indices = find("jax._src.config.check_static_indices", "only calls from Python show an index past the end")
 
 
 def is_elementwise(equation: core.JaxprEqn) -> bool:
@@ -70,4 +73,4 @@ def trace_of(tracer: jax.Array) -> object:
 
 def checked_indices() -> contextlib.AbstractContextManager[object]:
     """Have JAX refuse an index past the end, in this thread and for now. It would otherwise clamp it."""
-    return config.check_static_indices(True)
+    return contextlib.nullcontext() if _check_indices is None else _check_indices(True)

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.experimental.xla_metadata import set_xla_metadata
+
+from jqpso._jax.private import find
 
 _Options = dict[str, Any]
 
@@ -85,7 +86,8 @@ class Calls(NamedTuple):
 
 def as_one_function(results: Any) -> Any:
     """Have a CPU's compiler make one function of the jitted call that gave some results, loops included."""
-    return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+    mark = find("jax.experimental.xla_metadata.set_xla_metadata", "small swarms are slower")
+    return results if mark is None else mark(results, xla_cpu_small_call="true", inlineable="false")
 
 
 def load_lapack() -> None:

@@ -81,6 +81,7 @@ class _Comparison:
         self._scale = np.median(np.abs(stored), 0) if samples else np.ones(1)
 
         usable = np.flatnonzero(np.abs(evidence.fun) < infeasible_from(dtype) / 2)
+        usable = usable[~self.problem.is_known(evidence.x[usable], evidence.fun[usable])]
         ranked = usable[np.argsort(evidence.fun[usable] * (-1 if self.problem.maximize else 1))]
         rows = ranked[np.linspace(0, len(ranked) - 1, min(len(ranked), 1 if samples else SAMPLES)).astype(int)]
         x, fun = evidence.x[rows].astype(dtype), evidence.fun[rows].astype(dtype)

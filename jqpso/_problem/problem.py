@@ -3,11 +3,13 @@
 from collections.abc import Callable, Iterator
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jqpso._checks import flag
+from jqpso._core.node import array_module, is_traced
 from jqpso._core.problem import Objective, Problem, Screened, check_output
-from jqpso._core.types import AnyFunction, Bounds, DType, PyTree
+from jqpso._core.types import AnyFunction, ArrayLike, Bounds, DType, PyTree
 from jqpso._functions.function import Moved
 from jqpso._identity import jit
 from jqpso._jax.jaxprs import under_transformation
@@ -19,7 +21,7 @@ from jqpso._problem.hosting import Mapper, serially
 from jqpso._problem.merit import Constraints, Merit
 from jqpso._problem.tracing.program import TracedObjective
 from jqpso._problem.tracing.trace import Traces, Untraceable
-from jqpso._problem.values import one_value
+from jqpso._problem.values import one_value, real_numbers
 from jqpso._problem.variables.reading import read_variables
 
 _ROWS = 32  # points that are screened in one call
@@ -40,6 +42,7 @@ class UserProblem:
         constraints: Those that the user gave.
         hosted: The constraints whose calls are counted, or None.
         x0: `[n, dim]`, or None.
+        x0_fun: `[n]` The objective's values there, or None if they are not known.
     """
 
     def __init__(
@@ -50,6 +53,7 @@ class UserProblem:
         *,
         args: tuple[PyTree, ...] = (),
         x0: PyTree = None,
+        x0_fun: ArrayLike | None = None,
         init_bounds: Bounds = None,
         constraints: ConstraintsLike | Constraints = (),
         integrality: PyTree = None,
@@ -88,6 +92,7 @@ class UserProblem:
 
         hosted = [constraint for constraint in self.constraints if constraint.is_host and counts_constraints]
         self._in_loop, self.hosted = [own for own in self.constraints if own not in hosted], None
+        self.x0_fun = None if x0_fun is None else self._read_x0_fun(x0_fun)
         if hosted:
             probe = self.probe if self.x0 is None else np.asarray(self.x0[0])
             probe = probe if variables.rounded is None else np.where(variables.rounded, np.rint(probe), probe)
@@ -95,10 +100,42 @@ class UserProblem:
                 hosted, self.box, layout.integer, np.clip(probe, self.box.lower, self.box.upper)
             )
 
+    def _read_x0_fun(self, x0_fun: ArrayLike) -> ArrayLike:
+        values = jnp.ravel(x0_fun) if is_traced(x0_fun) else real_numbers(x0_fun).ravel()
+        if self.x0 is None or len(values) != self.given:
+            raise ValueError(f"x0_fun holds {len(values)} values, but x0 holds {self.given} points: give one for each.")
+        if any(constraint.is_host for constraint in self.constraints):
+            raise ValueError("x0_fun cannot be used with host constraints, whose values at x0 are not known.")
+        if not under_transformation() and not np.allclose(self.screen(self.x0).points, self.x0, 1e-12, 0):
+            raise ValueError(
+                "x0_fun needs points that can be results: whole in their integer variables, and on every equality."
+            )
+        return values.astype(self.box.lower.dtype)
+
     @property
     def given(self) -> int:
-        """How many starting points there are, each of which takes an evaluation."""
+        """How many starting points there are."""
         return 0 if self.x0 is None else len(self.x0)
+
+    @property
+    def known(self) -> int:
+        """How many of those take no evaluation: all or none."""
+        return 0 if self.x0_fun is None else self.given
+
+    def x0_merits(self) -> ArrayLike | None:
+        """Return `x0_fun` as the loop compares values."""
+        if self.x0_fun is None:
+            return None
+        merit, values = self.core(on_host=True).fun, self.x0_fun
+        if not self.has_constraints:
+            return array_module(values).where(values == values, -values if self.maximize else values, np.inf)
+        return _merits(merit, self.x0, values)
+
+    def is_known(self, x: np.ndarray, fun: np.ndarray) -> np.ndarray:
+        """`[n]` Which points `x [n, dim]` have their values `fun [n]` from `x0_fun`, and not from the objective."""
+        if self.x0_fun is None:
+            return np.zeros(len(x), bool)
+        return ((fun[:, None] == self.x0_fun) & np.isclose(x[:, None], self.x0, 1e-12, 0).all(-1)).any(1)  # type: ignore[arg-type]
 
     @property
     def has_own_start(self) -> bool:
@@ -178,9 +215,9 @@ class UserProblem:
 
     def check_before(self, budget: int | None) -> None:
         """Hold the traces against their functions at a few points, with a quarter of the budget at most."""
-        most_calls = 2**31 if budget is None else (budget - self.given) // 4
+        most_calls = 2**31 if budget is None else (budget - self.given + self.known) // 4
         if check := self._check():
-            check.before(self._variables.usual, self.x0, most_calls)
+            check.before(self._variables.usual, None if self.known else self.x0, most_calls)
         self.fall_back_on_mismatch()
         self.raise_errors()
 
@@ -188,7 +225,7 @@ class UserProblem:
         """Return which results the functions bear out. `x [n, dim]` and `fun [n]` may be mended in place."""
         if (check := self._check()) is None:
             return np.ones(len(x), bool)
-        sound = check.results(x, fun, feasible, 2**31 if budget is None else budget // 2)
+        sound = check.results(x, fun, feasible & ~self.is_known(x, fun), 2**31 if budget is None else budget // 2)
         self.raise_errors()
         return sound
 
@@ -240,3 +277,9 @@ class UserProblem:
 @jit
 def _screen(objective: Objective, points: jax.Array) -> Screened:
     return objective.screen(points)
+
+
+@jit
+def _merits(merit: PyTree, points: PyTree, values: PyTree) -> jax.Array:
+    merits = merit.merit(values, merit.screen(points).violation)
+    return jnp.where(jnp.isnan(merits), jnp.inf, merits)

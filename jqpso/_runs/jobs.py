@@ -20,8 +20,8 @@ def job_of(
     on_host: bool | None = None,
 ) -> Job:
     """Return a job, or refuse starting points that it has no room for."""
-    for name, limit in (("swarm_size", swarm_size), ("max_evaluations", budget)):
+    for name, limit in (("swarm_size", swarm_size), ("max_evaluations", None if problem.known else budget)):
         if limit is not None and not is_traced(limit) and limit < problem.given:
             raise ValueError(f"x0 holds {problem.given} points, more than {name} = {limit}.")
     start = Start.of(algorithm, keys, swarm_size, problem.box.dim, iterations, budget, problem.x0)
-    return Job(algorithm, problem.core(on_host), start, monitor)
+    return Job(algorithm, problem.core(on_host), start.replace(x0_merits=problem.x0_merits()), monitor)

@@ -10,7 +10,6 @@ import numpy as np
 from jqpso._core.algorithm import Convergence
 from jqpso._core.node import Node, array_module, is_traced
 from jqpso._core.problem import infeasible_from, violation_of_merit
-from jqpso._core.stages import has_converged
 from jqpso._core.types import PyTree
 from jqpso._engine.job import Job
 from jqpso._engine.monitor import Progress, Status
@@ -38,7 +37,9 @@ _MESSAGES = {
     Status.AGREED: "Converged: independent starts agree on the best value. To search on, give max_evaluations.",
     Status.EXHAUSTED: "Converged: every point has been evaluated.",
 }
+_KEYS: tuple[str, ...]
 _KEYS = ("x", "fun", "success", "converged", "status", "message", "nfev", "nit", "maxcv", "history", "history_nfev")
+_KEYS += ("population", "population_energies")
 
 
 class Result(Node, Mapping[str, PerRun]):
@@ -56,6 +57,9 @@ class Result(Node, Mapping[str, PerRun]):
         history: The best value at iterations 0, `history`, 2 × `history`, ... and at the end; or None.
         history_nfev: The evaluations spent by each of those.
         agreed: Whether independent starts agree on the best value; None if the algorithm does not look at that.
+        population: The best point of each particle, along a leading axis. Where runs have swarms of different sizes,
+            and under `jit` for an algorithm that restarts, the rows to spare hold `x`.
+        population_energies: The objective's values there; infinite at an infeasible point, and NaN in a row to spare.
     """
 
     x: PyTree
@@ -67,6 +71,8 @@ class Result(Node, Mapping[str, PerRun]):
     history: PerRun
     history_nfev: PerRun
     agreed: PerRun = None
+    population: PyTree = None
+    population_energies: PerRun = None
 
     @property
     def success(self) -> PerRun:
@@ -120,29 +126,31 @@ def decoded(objective: Merit, found: Result) -> Result:
     """Turn a swarm's best point and its merits into the point and the values that the objective had."""
     x, merit, history, xp = found.x, found.fun, found.history, array_module(found)
     status = xp.where(xp.isinf(merit), xp.where(merit > 0, Status.NO_FINITE_VALUE, Status.UNBOUNDED), found.status)
-    maxcv = xp.zeros_like(merit)
+    maxcv, population, energies = xp.zeros_like(merit), found.population, found.population_energies
     if objective.decodes:
-        x, maxcv = map(xp.asarray, _decode(objective.replace(fun=None), x))
+        x, maxcv, population = jax.tree.map(xp.asarray, _decode(objective.replace(fun=None), x, population))
     if objective.constraints is not None or objective.hosted is not None:
         floor = infeasible_from(merit.dtype)
         if objective.hosted is not None:  # no call is spent on this: a merit holds the sum of the violations
             maxcv = xp.where((merit >= floor) & (maxcv == 0), violation_of_merit(merit), maxcv)
         status = xp.where((merit >= floor) & (maxcv > 0), Status.INFEASIBLE, status)
-        merit, history = jax.tree.map(lambda m: xp.where(m >= floor, np.inf, m), (merit, history))
-    fun, history = jax.tree.map(lambda m: -m if objective.maximize else m, (merit, history))
-    return found.replace(x=x, fun=fun, status=status, maxcv=maxcv, history=history)
+        merit, history, energies = jax.tree.map(lambda m: xp.where(m >= floor, np.inf, m), (merit, history, energies))
+    fun, history, energies = jax.tree.map(lambda m: -m if objective.maximize else m, (merit, history, energies))
+    return Result(x, fun, found.nfev, found.nit, status, maxcv, history, found.history_nfev, None, population, energies)
 
 
 def raw_result(job: Job, progress: Progress) -> Result:
     """Read a tile's result, with flat points and the batch axis last. NumPy arrays stay NumPy arrays."""
     objective, state, xp = job.problem.fun, progress.state, array_module(progress)
     assert isinstance(objective, Merit)
-    curves = map(progress.history.get, ("fun", "nfev"))
-    result = decoded(
-        objective, Result(state.best_x, state.best_fun, state.nfev, progress.nit, progress.status, 0, *curves)
-    )
+    curves, points, merits = map(progress.history.get, ("fun", "nfev")), state.personal_best, state.personal_best_fun
+    if state.size is not None:
+        in_use = xp.arange(len(points)).reshape((-1,) + (1,) * state.size.ndim) < state.size[None]
+        points, merits = xp.where(in_use[:, None], points, state.best_x[None]), xp.where(in_use, merits, np.nan)
+    result = Result(state.best_x, state.best_fun, state.nfev, progress.nit, progress.status, 0, *curves)
+    result = decoded(objective, result.replace(population=points, population_energies=merits))
     if job.algorithm.has(Convergence):
-        result = result.replace(agreed=has_converged(job.algorithm, state))
+        result = result.replace(agreed=job.algorithm.has_converged(state))
     fun, history = result.fun, result.history
     if job.monitor.every is None:
         return result
@@ -154,12 +162,13 @@ def raw_result(job: Job, progress: Progress) -> Result:
 
 
 @jit
-def _decode(objective: Merit, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-    def one(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _decode(objective: Merit, x: jax.Array, population: jax.Array | None) -> PyTree:
+    def one(x: jax.Array, population: jax.Array | None) -> PyTree:
         x = objective.decode(x)
-        return x, jnp.zeros((), x.dtype) if objective.constraints is None else objective.constraints.excess(x).max()
+        maxcv = jnp.zeros((), x.dtype) if objective.constraints is None else objective.constraints.excess(x).max()
+        return x, maxcv, None if population is None else jax.vmap(objective.decode)(population)
 
-    return one(x) if x.ndim == 1 else jax.vmap(one, -1, -1)(x)
+    return one(x, population) if x.ndim == 1 else jax.vmap(one, -1, -1)(x, population)
 
 
 def joined(tiles: list[Result], runs: int, every: int | None) -> Result:
@@ -196,13 +205,21 @@ def unless_run_off(result: Result, layout: Layout) -> Result:
     return result.replace(status=array_module(result).where(has_run_off, Status.UNBOUNDED, result.status))
 
 
+def unravelled(result: Result, layout: Layout) -> Result:
+    """Give a result's points the form of the bounds."""
+    population = None if result.population is None else layout.unravel(result.population)
+    return result.replace(x=layout.unravel(result.x), population=population)
+
+
 def presented(result: Result, layout: Layout, runs: int | None) -> Result:
     """Give a joined result the form in which the user gets it."""
     result = unless_run_off(result, layout)
+    if (energies := result.population_energies) is not None:
+        size = (~np.isnan(energies)).sum(1).max()
+        result = result.replace(population=result.population[:, :size], population_energies=energies[:, :size])
     if runs is not None:
-        return result.replace(x=layout.unravel(result.x))
+        return unravelled(result, layout)
     result = jax.tree.map(lambda field: field[0], result)
-    result = result.replace(agreed=None if result.agreed is None else bool(result.agreed))
-    return result.replace(
-        x=layout.point(result.x), nfev=int(result.nfev), nit=int(result.nit), status=int(result.status)
-    )
+    numbers = {name: int(getattr(result, name)) for name in ("nfev", "nit", "status")}
+    agreed = None if result.agreed is None else bool(result.agreed)
+    return unravelled(result, layout).replace(x=layout.point(result.x), agreed=agreed, **numbers)

@@ -64,23 +64,22 @@ class AskTell:
         max_evaluations: int | None = None,
         seed: Seed = 0,
         x0: PyTree = None,
+        x0_fun: ArrayLike | None = None,
         init_bounds: Bounds = None,
         constraints: ConstraintsLike = (),
         integrality: PyTree = None,
         maximize: bool = False,
         target: float | None = None,
         stall: int | None = None,
+        stall_tolerance: float | None = None,
         dtype: DType = "float64",
         device: str | None = None,
         batch_size: int | None = None,
         noisy: bool = False,
     ) -> None:
-        seed = (
-            np.random.default_rng(seed).integers(2**63)
-            if seed is None or isinstance(seed, np.random.Generator)
-            else seed
-        )
-        bounds, init_bounds, x0 = map(_own_copy, (bounds, init_bounds, x0))
+        if seed is None or isinstance(seed, np.random.Generator):  # so that a copy has the same
+            seed = np.random.default_rng(seed).integers(2**63)
+        bounds, init_bounds, x0, x0_fun = map(_own_copy, (bounds, init_bounds, x0, x0_fun))
         self._arguments = {name: value for name, value in locals().items() if name != "self"}
         self._dtype, self._device, self._batch_size = as_dtype(dtype), host_device(device), read_batch_size(batch_size)
         self._is_noisy = flag("noisy", noisy)
@@ -90,6 +89,7 @@ class AskTell:
             bounds,
             self._dtype,
             x0=x0,
+            x0_fun=x0_fun,
             init_bounds=init_bounds,
             constraints=constraints,
             integrality=integrality,
@@ -103,6 +103,7 @@ class AskTell:
             seed=seed,
             target=target,
             stall=stall,
+            stall_tolerance=stall_tolerance,
         )
         with self._computing():
             problem = self._problem_of(counts_constraints=True)

@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 import zipfile
 from pathlib import Path
 from typing import Any, cast
@@ -10,16 +11,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jqpso._core.algorithm import Guide
+from jqpso._core.asking import Pending
 from jqpso._core.memory import Leaves, is_key, raw
 from jqpso._core.numerics.random import GENERATOR
-from jqpso._core.state import State
+from jqpso._core.setup import Cursor
+from jqpso._core.state import Block, State
 from jqpso._core.types import PathLike, PyTree
 from jqpso._engine.monitor import Progress
 from jqpso._files import is_in_the_way, write_atomically
 from jqpso._formats.checkpoints import migrated_state
 
 FORMAT = 3
-_OPTIONAL = ("hits", "nan_from", "worst_feasible")  # fields of a state that are stored only if they are set
+_OPTIONAL = ("hits", "nan_from", "worst_feasible", "pending")  # fields of a state that are stored only if they are set
+# The classes that are stored field by field, under names that must stay as they are.
+_NODES = {"State": State, "Progress": Progress, "Pending": Pending, "Cursor": Cursor, "Guide": Guide, "Block": Block}
 _DAMAGE = (ValueError, KeyError, TypeError, EOFError, OSError, NotImplementedError, zipfile.BadZipFile)
 
 
@@ -32,9 +38,9 @@ def write(path: PathLike, kind: str, tree: PyTree, **facts: object) -> None:
     def encode(node: PyTree, name: str) -> PyTree:
         if node is None:
             return None
-        if isinstance(node, State | Progress):
+        if type(node) in _NODES.values():
             fields = {key: value for key, value in vars(node).items() if value is not None or key not in _OPTIONAL}
-            return {type(node).__name__: encode(fields, name)["dict"]}
+            return {next(tag for tag, kind in _NODES.items() if kind is type(node)): encode(fields, name)["dict"]}
         if type(node) is dict and all(isinstance(key, str) for key in node):
             return {"dict": {key: encode(value, f"{name}.{key}") for key, value in node.items()}}
         if type(node) in (tuple, list):
@@ -89,16 +95,21 @@ def read(path: PathLike, kind: str) -> tuple[PyTree, dict[str, Any]]:
         name, content = content if tag == "namedtuple" else ("", content)
         fields = {key: decode(value) for key, value in content.items()}
         if tag == "namedtuple":
-            return _named_tuple(name, fields)
+            return _named_tuple(_without_our_path(name), fields)
         if tag == "State":
             return State(**(migrated_state(fields) if version == 1 else fields))
-        return Progress(**fields) if tag == "Progress" else fields
+        return _NODES[tag](**fields) if tag in _NODES else fields
 
     return decode(header["tree"]), header
 
 
 def _name_of(kind: type) -> str:
-    return f"{kind.__module__}:{kind.__qualname__}"
+    return _without_our_path(f"{kind.__module__}:{kind.__qualname__}")
+
+
+def _without_our_path(name: str) -> str:
+    """jqpso's own classes are known by their names and fields, so that they can move. Format 2 has their paths."""
+    return re.sub(r"^jqpso\.[\w.]+:", "jqpso:", name)
 
 
 def _named_tuple(name: str, fields: dict[str, PyTree]) -> PyTree:

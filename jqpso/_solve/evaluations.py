@@ -77,6 +77,10 @@ class Evaluations(Evaluator):
         self.whole: Progress | None = None
         self.journal = Journal()
         self.after_calls: Callable[[], None] = lambda: None
+        if seen is not None and problem.known:
+            x0 = zip(problem.x0, problem.x0_fun, strict=True)  # type: ignore[arg-type]
+            seen.add([Entry(run, x, value) for x, value in x0 for run in range(runs)])
+            seen.end_iteration()
 
     @contextlib.contextmanager
     def pools(self, is_out_of_time: Callable[[], bool] | None = None) -> Iterator[None]:
@@ -214,9 +218,7 @@ class Evaluations(Evaluator):
         if rewind:
             self.rewind()
         if (seen := self._seen) is not None and self._problem.hosted is None:
-            lanes, points, values = map(np.array, zip(*entries, strict=True))
-            seen.new.update(zip(keys := seen.keys(lanes, points), values[:, None], strict=True))
-            seen.costs(lanes, keys, np.ones(len(lanes), int))
+            seen.add(entries)
         return with_calls(progress, entries, np.ones(len(entries), int), self._problem.maximize)
 
     def _topped_up(self, progress: Progress, seen: SeenIntegers) -> Progress:

@@ -47,9 +47,8 @@ def read_algorithm(algorithm: AlgorithmLike | None) -> Algorithm:
 
 def _read_seed(seed: Seed, runs: np.ndarray) -> ArrayLike:
     """Return the keys `[2, run]` of the runs with the given indices."""
-    is_words = getattr(seed, "dtype", None) == np.uint32 and getattr(seed, "shape", None) == (
-        2,
-    )  # as `jax.random.PRNGKey` gives
+    # Two words are what `jax.random.PRNGKey` gives.
+    is_words = getattr(seed, "dtype", None) == np.uint32 and getattr(seed, "shape", None) == (2,)
     if is_key(seed) or is_words or is_traced(seed):
         key: Any = seed if is_key(seed) or np.ndim(seed) else jax.random.key(seed)  # type: ignore[arg-type]
         return jax.vmap(lambda run: key_of(key, run), out_axes=1)(runs)
@@ -69,6 +68,7 @@ def make_job(
     runs: int = 1,
     target: float | None,
     stall: int | None,
+    stall_tolerance: float | None,
     every: int | None = None,
     is_timed: bool = False,
 ) -> Job:
@@ -80,10 +80,12 @@ def make_job(
         max(algorithm.sizing(dim).usual, given) if swarm_size is None else swarm_size, dim
     )
     swarm_bytes(algorithm, swarm_size, dim, problem.box.lower.dtype)
-    iterations, budget = plan_effort(algorithm, dim, swarm_size, iterations, max_evaluations)
+    iterations, budget = plan_effort(algorithm, dim, swarm_size, iterations, max_evaluations, problem.known)
     if not under_transformation():
         warn_of_unused_rows(algorithm, dim, swarm_size, problem.box.lower.dtype)
     monitor = _monitor(target, stall, every, iterations, problem.maximize)
+    if stall_tolerance is not None:
+        monitor = monitor.replace(stall_tolerance=_read_tolerance(stall_tolerance, stall))
     check_history(monitor.samples, runs)
     if algorithm.has(Convergence):
         monitor = monitor.replace(until_converged=int(is_open_ended))
@@ -104,6 +106,14 @@ def in_batches(job: Job, batch_size: int, swarm_size: int | None) -> Job:
 def read_batch_size(batch_size: int | None) -> int | None:
     """Check the argument of that name."""
     return None if batch_size is None else count("batch_size", batch_size, most=_LARGEST_BATCH)
+
+
+def _read_tolerance(tolerance: float, stall: int | None) -> float:
+    if stall is None:
+        raise ValueError("stall_tolerance needs stall, the number of iterations to wait for a better value.")
+    if not is_traced(tolerance) and not (np.ndim(tolerance) == 0 and np.isreal(tolerance) and 0 <= tolerance < np.inf):
+        raise ValueError(f"stall_tolerance must be a finite number of at least 0, not {tolerance!r}.")
+    return 1.0 * tolerance
 
 
 def _monitor(target: float | None, stall: int | None, every: int | None, iterations: int, maximize: bool) -> Monitor:

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jqpso._core import streams
 from jqpso._core.box import Box
 from jqpso._core.node import array_module
 from jqpso._core.numerics.arrays import either
@@ -24,7 +25,6 @@ from jqpso._problem.merit import Merit
 
 _HALVINGS = 12  # of a step, before a descent gives up
 _LONGEST = 0.1  # step, as a share of the box's width
-_STAGE = 1 << 15  # of the random streams, clear of the swarm's
 
 
 class _Descent(NamedTuple):
@@ -92,7 +92,7 @@ def _descend(problem: Problem, key: Array, x: Array, allowance: Array) -> tuple[
         descent = step(carry[0])
         best = either(descent.merit < carry[1][1], (descent.x, descent.merit), carry[1])
         moves = (descent.x - descent.length * descent.direction * width != descent.x).any()
-        random = Random(key, spent, _STAGE, x.dtype)
+        random = Random(key, spent, streams.POLISH, x.dtype)
         hop = 0.5 * 0.03 ** random.uniform(1) * (2 * random.uniform(len(x)) - 1)
         going = moves & (descent.length > 2.0**-_HALVINGS)
         return either(going, descent, starting_at(box.clip(best[0] + hop * box.width))), best

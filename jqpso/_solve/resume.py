@@ -150,9 +150,9 @@ def _arguments(jobs: Sequence[Job], swarm_size: object) -> dict[str, str]:
         "seed or runs": [tile.start.key for tile in jobs],
         "swarm_size": swarm_size,
         "iterations or max_evaluations": (start.iterations, start.max_evaluations),
-        "x0": start.x0,
+        "x0": start.x0 if start.x0_merits is None else (start.x0, start.x0_merits),
         "target": monitor.target,
-        "stall": monitor.stall,
+        "stall": monitor.stall if monitor.stall_tolerance is None else (monitor.stall, monitor.stall_tolerance),
         "history": monitor.every,
     }
     return {name: digest_of(value) for name, value in arguments.items()}

@@ -24,7 +24,7 @@ from jqpso._engine.threads import in_parallel
 from jqpso._engine.tile import Tile, TooWide
 from jqpso._identity import jit
 from jqpso._problem.problem import UserProblem
-from jqpso._runs.result import Result, confirmed, joined, presented, raw_result, unless_run_off
+from jqpso._runs.result import Result, confirmed, joined, presented, raw_result, unless_run_off, unravelled
 from jqpso._solve import checkpoint, resume
 from jqpso._solve.compiled import Compiled
 from jqpso._solve.evaluations import Evaluations
@@ -69,7 +69,7 @@ class Solver:
         if self.runs:
             result = jax.tree.map(lambda field: jnp.moveaxis(field, -1, 0), result)
         self._give_notice()
-        return unless_run_off(result, self.problem.layout).replace(x=self.problem.layout.unravel(result.x))
+        return unravelled(unless_run_off(result, self.problem.layout), self.problem.layout)
 
     def run(self, supervisor: Supervisor, platform: str | None, stored: Stored | None) -> Result:
         """Solve on the local devices. Where a result does not match a trace, search again without that trace."""
@@ -95,7 +95,7 @@ class Solver:
                 if not error.is_foreseen:
                     warn(error.warning)
                 continue
-            is_spent = budget is not None and self._spent(True).max() + problem.given >= budget
+            is_spent = budget is not None and self._spent(True).max() + problem.given - problem.known >= budget
             if Status.UNCONFIRMED not in result.status or is_spent or supervisor.has_stopped:
                 break
             stored = None

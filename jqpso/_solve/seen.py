@@ -9,6 +9,7 @@ import numpy as np
 
 from jqpso._core.algorithm import Search
 from jqpso._engine.job import Job
+from jqpso._problem.journal import Entry
 from jqpso._problem.problem import UserProblem
 
 _CANDIDATES = 64  # that are drawn for each unseen point that is wanted
@@ -49,6 +50,12 @@ class Seen:
     def costs(self, lanes: np.ndarray, keys: Sequence[Hashable], calls: np.ndarray) -> np.ndarray:
         """Return the evaluations that some points count as, given the `calls [n]` that they have taken."""
         return calls
+
+    def add(self, entries: list[Entry]) -> None:
+        """Take in values that no question has asked for."""
+        lanes, points, values = map(np.array, zip(*entries, strict=True))
+        self.new.update(zip(keys := self.keys(lanes, points), values[:, None], strict=True))
+        self.costs(lanes, keys, np.ones(len(lanes), int))
 
     def rewind(self) -> None:
         """Forget the iteration under way."""

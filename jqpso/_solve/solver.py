@@ -10,7 +10,7 @@ import jax
 from jqpso._algorithms.registry import BUILDERS, defaults
 from jqpso._checks import count, flag, unknown
 from jqpso._core.problem import Objective
-from jqpso._core.types import AnyFunction, Bounds, DType, PathLike, PyTree
+from jqpso._core.types import AnyFunction, ArrayLike, Bounds, DType, PathLike, PyTree
 from jqpso._engine.devices import as_dtype, by_default_on, precision
 from jqpso._jax.jaxprs import under_transformation
 from jqpso._problem.constraints import ConstraintsLike
@@ -30,8 +30,8 @@ _FROM_SCIPY = {
     "popsize": "swarm_size, which is not multiplied by the dimension",
     "rng": "seed",
     "disp": "progress",
-    "tol": "stall or target",
-    "atol": "stall or target",
+    "tol": "stall with stall_tolerance, or target",
+    "atol": "stall with stall_tolerance, or target",
     "init": "x0 or init_bounds",
     "workers": "jqpso.host(fun, workers=...)",
     "vectorized": "jqpso.host(fun, vectorized=True)",
@@ -71,6 +71,7 @@ def minimize(
     runs: int | None = None,
     seed: Seed = 0,
     x0: PyTree = None,
+    x0_fun: ArrayLike | None = None,
     init_bounds: Bounds = None,
     constraints: ConstraintsLike = (),
     integrality: PyTree = None,
@@ -78,6 +79,7 @@ def minimize(
     polish: bool | None = None,
     target: float | None = None,
     stall: int | None = None,
+    stall_tolerance: float | None = None,
     max_time: float | None = None,
     callback: Callable[..., object] | None = None,
     progress: bool = False,
@@ -109,6 +111,8 @@ def minimize(
         runs: Do this many independent runs, on all cores. Every field of the result gets a leading axis.
         seed: An integer or a JAX key; None for a fresh one.
         x0: One starting point, or several along a leading axis. The result is never worse than the best of them.
+        x0_fun: The values of `fun` at `x0`, if they are known. Those points are then neither evaluated nor counted,
+            and their values are taken on trust.
         init_bounds: Where the swarm starts, if not in all of `bounds`.
         constraints: One or a list of: a function with `g(x) <= 0`; SciPy's `NonlinearConstraint`,
             `LinearConstraint` or `Bounds`; SciPy's dict of `type` and `fun` (`"ineq"` is `fun(x) >= 0`).
@@ -118,6 +122,8 @@ def minimize(
             default, and `hybrid_qpso` above ten variables.
         target: Stop at this value or a better one.
         stall: Stop after this many iterations, at least 2, without a better value.
+        stall_tolerance: For `stall`, a value is better only by more than this times its size, or times 1 if that
+            is larger. By default any gain counts.
         max_time: Stop after this many seconds of searching: once the iteration is complete, or if Python evaluates
             `fun`, the batch.
         callback: Called after each iteration with the `Result` so far, or in one of SciPy's forms, such as
@@ -163,6 +169,7 @@ def minimize(
             dtype,
             args=tuple(args) if isinstance(args, tuple | list) else (args,),
             x0=x0,
+            x0_fun=x0_fun,
             init_bounds=init_bounds,
             constraints=constraints,
             integrality=integrality,
@@ -179,6 +186,7 @@ def minimize(
             runs=runs or 1,
             target=target,
             stall=stall,
+            stall_tolerance=stall_tolerance,
             every=every,
             is_timed=max_time is not None,
         )

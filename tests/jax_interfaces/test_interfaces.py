@@ -109,3 +109,18 @@ def test_the_stack_shows_a_loop_or_a_vmap(transformation, expected):
     outer, found = sys._getframe().f_code, []
     jax.eval_shape(transformation(lambda x: found.append(stack.repeated_by(sys._getframe(), outer)) or x), X)
     assert found == [expected]
+
+
+def test_without_the_private_names_only_speed_is_lost_and_the_warning_names_jax(tmp_path):
+    code = f"""
+import os, pkgutil, warnings
+os.environ["JQPSO_CACHE"] = {str(tmp_path)!r}
+import jqpso
+resolve = pkgutil.resolve_name
+pkgutil.resolve_name = lambda name: resolve(name + "_moved" * name.startswith("jax."))
+with warnings.catch_warnings(record=True) as seen:
+    warnings.simplefilter("always")
+    print(jqpso.minimize(lambda x: (x**2).sum(), [(-1, 2)] * 2, algorithm="qpso", iterations=100).fun < 1e-9)
+print(all(str(warning.message).startswith("JAX ") for warning in seen), len({{str(w.message) for w in seen}}) >= 2)
+"""
+    assert python(code).split() == ["True"] * 3
