@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 import jax
 
 from jqpso._identity.copies import refresh_copies
-from jqpso._identity.package import holds_users_code, package_state
+from jqpso._identity.package import package_state, users_code
 from jqpso._identity.sources import Sources
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -43,7 +43,7 @@ class _Jitted:
 
     def __init__(self, fun: Callable[..., Any], structure: Any) -> None:
         self._token, patches = package_state()
-        roots = {"structure": structure, "patches": patches} if patches or holds_users_code(structure) else {}
+        roots = {f"code {i}": code for i, code in enumerate([*users_code(structure), *patches])}
         self._roots, self._values = roots, (values := Sources(roots).values)
 
         def traced(*leaves: Any) -> Any:  # without their structure, which JAX's caches would keep

@@ -190,16 +190,23 @@ def _is_our_record(value: object) -> bool:
     return dataclasses.is_dataclass(value) and type(value).__eq__ is not object.__eq__ and not _is_users(value)
 
 
-def holds_users_code(structure: Any) -> bool:
-    """Whether a kernel's static arguments, or the structure of its other ones, hold a user's class or function."""
+def users_code(structure: Any) -> list[object]:
+    """Return a user's classes and functions among a kernel's static arguments, or in the structure of its others."""
     if isinstance(structure, jax.tree_util.PyTreeDef):
         structure = (structure.node_data(), structure.children())
     structure = list(vars(structure).values()) if _is_our_record(structure) else structure
     if isinstance(structure, tuple | list):
-        return any(map(holds_users_code, structure))
+        return [code for item in structure for code in users_code(item)]
     if isinstance(structure, types.FunctionType):
-        return bool(structure.__closure__) or origin(structure.__code__.co_filename) != "jqpso"
-    if isinstance(structure, type):
-        return structure not in (tuple, list, dict, type(None)) and origin_of_class(structure) != "jqpso"
-    is_plain = structure is None or type(structure) in (bool, int, float, str) or isinstance(structure, np.dtype)
-    return not is_plain and not hasattr(type(structure), "identified_by")
+        is_users = bool(structure.__closure__) or origin(structure.__code__.co_filename) != "jqpso"
+    elif isinstance(structure, type):
+        is_users = structure not in (tuple, list, dict, type(None)) and origin_of_class(structure) != "jqpso"
+    else:
+        is_plain = structure is None or type(structure) in (bool, int, float, str) or isinstance(structure, np.dtype)
+        is_users = not is_plain and not hasattr(type(structure), "identified_by")
+    return [structure] * is_users
+
+
+def holds_users_code(structure: Any) -> bool:
+    """Whether there is any `users_code`."""
+    return bool(users_code(structure))

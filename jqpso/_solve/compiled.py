@@ -14,11 +14,12 @@ from jqpso._engine.host_loop import Answer, Question
 from jqpso._engine.host_tile import Evaluator
 from jqpso._engine.job import Job
 from jqpso._engine.packing import Packed, pack
-from jqpso._jax.jaxprs import equations
-from jqpso._problem.tracing.program import TracedObjective
+from jqpso._jax.jaxprs import equations, shape_of
+from jqpso._problem.tracing.program import Program, Traced, TracedObjective
 
 _ROWS = 32  # points of a call, which is what a round of the default has
 _LIGHT = 4096  # numbers computed for a point, up to which a call's overhead outweighs the rows that are not needed
+_HEAVY = 2**15  # from which the rows that the compiled loop evaluates in vain cost more than the calls from Python
 
 
 def _values(one_by_one: bool, packed: Packed, rows: Array) -> Array:
@@ -33,12 +34,23 @@ def _values(one_by_one: bool, packed: Packed, rows: Array) -> Array:
     return lax.fori_loop(0, rows[-1, 0].astype(int), evaluate, jnp.zeros(_ROWS, rows.dtype))
 
 
+def _numbers(program: Program) -> int:
+    """Count the numbers that a program reads and writes for one point."""
+    return sum(math.prod(shape_of(v)) for e in equations(program.jaxpr) for v in e.invars + e.outvars)
+
+
 def _is_light(fun: Objective) -> bool:
-    if not isinstance(fun, TracedObjective):
-        return True
-    program = fun.traced.program
-    sizes = (math.prod(getattr(v.aval, "shape", ())) for e in equations(program.jaxpr) for v in e.invars + e.outvars)
-    return not program.steps_in_loops and sum(sizes) <= _LIGHT
+    program = fun.traced.program if isinstance(fun, TracedObjective) else None
+    return program is None or (not program.steps_in_loops and _numbers(program) <= _LIGHT)
+
+
+def is_better_apart(traced: Traced) -> bool:
+    """Whether to compile an objective apart from the default's searches, if its user has not said.
+
+    Inside their loop a call is several times faster, but an edit compiles them again. A function that takes data is
+    likely to be called again with other data, unless it is so large that the loop would gain little.
+    """
+    return not traced.data or traced.program.steps_in_loops > _LIGHT or _numbers(traced.program) > _HEAVY
 
 
 class Compiled(Evaluator):

@@ -26,7 +26,7 @@ from jqpso._identity import jit
 from jqpso._problem.problem import UserProblem
 from jqpso._runs.result import Result, confirmed, joined, presented, raw_result, unless_run_off, unravelled
 from jqpso._solve import checkpoint, resume
-from jqpso._solve.compiled import Compiled
+from jqpso._solve.compiled import Compiled, is_better_apart
 from jqpso._solve.evaluations import Evaluations
 from jqpso._solve.partial import PartialResult
 from jqpso._solve.polish import Best, is_differentiable, polished, reserve
@@ -40,7 +40,7 @@ _NO_POLISH = "polish is skipped, since JAX cannot differentiate the objective or
 
 @dataclasses.dataclass
 class Solver:
-    """A problem and its job. `runs` and `polish` are `minimize`'s arguments.
+    """A problem and its job. `runs`, `polish` and `compile_apart` are `minimize`'s arguments.
 
     Attributes:
         batch_size: Each run's share of that argument.
@@ -51,6 +51,7 @@ class Solver:
     job: Job
     runs: int | None
     polish: bool | None
+    compile_apart: bool | None
     batch_size: int
     call: resume.Call | None
     _partial: PartialResult | None = None
@@ -113,13 +114,13 @@ class Solver:
     def _compile_objective(self, platform: str | None) -> None:
         """Compile a traced objective apart from the algorithm, if the host loop is to evaluate it.
 
-        That is so beside `host` constraints. It is also so for one run of the default on a CPU, whose searches then
-        need not be compiled again after an edit of the objective.
+        That is so beside `host` constraints. One run of the default on a CPU has the choice.
         """
         problem = self.problem
         device = local_devices(platform)[0] if problem.hosted is None else host_device(platform)
-        is_default = problem.objective is not None and not self.job.algorithm.moves
-        is_apart = problem.hosted is not None or (is_default and (self.runs or 1) == 1 and device.platform == "cpu")
+        traced, is_apart = problem.objective and problem.objective.traced, problem.hosted is not None
+        if traced and not self.job.algorithm.moves and (self.runs or 1) == 1 and device.platform == "cpu":
+            is_apart |= is_better_apart(traced) if self.compile_apart is None else self.compile_apart
         if is_apart and not problem.on_host:
             self._compiled = Compiled(self.job.replace(problem=problem.core()).as_arrays(), device, self._compiler)
             problem.compiled_values = self._compiled.values

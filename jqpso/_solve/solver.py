@@ -88,6 +88,7 @@ def minimize(
     dtype: DType | None = None,
     device: str | None = None,
     batch_size: int | None = None,
+    compile_apart: bool | None = None,
 ) -> Result:
     """Find the global minimum of a function in a box.
 
@@ -136,6 +137,9 @@ def minimize(
         device: `"cpu"`, `"gpu"` or `"tpu"`; by default JAX's choice, or the CPU if Python evaluates `fun`.
         batch_size: How many points can be evaluated at once; by default the workers of a `host` function. The
             default algorithm asks for whole batches.
+        compile_apart: For one run of `hybrid_qpso` on a CPU: compile `fun` by itself, so that an edit of it compiles
+            little; or if False into the algorithm's loop, so that later calls are several times faster. By default a
+            small function that takes arrays or numbers in `args` goes into the loop. The two round differently.
 
     Returns:
         A `Result`, with the best point `x` and its value `fun`.
@@ -193,7 +197,8 @@ def minimize(
         call = None if checkpoint is None else Call(problem, job.as_arrays())
         share = -(-(batch_size or problem.workers) // (runs or 1))
         polish = None if polish is None else flag("polish", polish)
-        search = Solver(problem, in_batches(job, share, swarm_size), runs, polish, share, call)
+        compile_apart = None if compile_apart is None else flag("compile_apart", compile_apart)
+        search = Solver(problem, in_batches(job, share, swarm_size), runs, polish, compile_apart, share, call)
         if traced:
             return search.inline()
         try:

@@ -126,3 +126,15 @@ def test_a_history_that_does_not_fit_in_memory_is_refused_at_once(monkeypatch):
     ):
         with pytest.raises(ValueError, match=r"The history needs about .* GiB of memory, and there are 4\.0 GiB"):
             call()
+
+
+@pytest.mark.slow
+def test_a_small_objective_with_data_is_compiled_into_the_loop_unless_told_otherwise(compilations):
+    def solve(power, centre, **options):
+        before = len(compilations)
+        result = jqpso.minimize(lambda x, c: ((x - c) ** power).sum(), [(-5, 5)] * 2, (centre,), **options)
+        assert result.x == pytest.approx([centre] * 2, abs=1e-2)
+        return len(compilations) - before
+
+    assert solve(2, 1.0, compile_apart=True) > 1 and solve(4, 1.0, compile_apart=True) == 1
+    assert solve(2, 1.0) > 1 and solve(2, 3.0) == solve(2, -2.0, compile_apart=False) == 0

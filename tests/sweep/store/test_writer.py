@@ -80,7 +80,7 @@ def test_a_changed_objective_is_detected_but_not_a_changed_comment(tmp_path, mon
     same(jqpso.sweep(content, "out"), first)
     for edited in (source.replace("** 2", "** 4"), source.replace("x - 1", "x - 2")):
         module.write_text(edited)
-        with pytest.raises(ValueError, match="source of the objective mine:f has changed"):
+        with pytest.raises(ValueError, match=r"the objective (mine:f )?has changed"):
             jqpso.sweep(content, "out")
 
 
