@@ -59,7 +59,8 @@ class Result(Node, Mapping[str, PerRun]):
         agreed: Whether independent starts agree on the best value; None if the algorithm does not look at that.
         population: The best point of each particle, along a leading axis. Where runs have swarms of different sizes,
             and under `jit` for an algorithm that restarts, the rows to spare hold `x`.
-        population_energies: The objective's values there; infinite at an infeasible point, and NaN in a row to spare.
+        population_energies: The objective's values there. They are infinite at a point that is infeasible or has not
+            been evaluated yet, and NaN in a row to spare.
     """
 
     x: PyTree

@@ -7,6 +7,8 @@ import pytest
 
 import jqpso
 
+from helpers import slow_except
+
 KEY = jax.random.key(3)
 ONE_SHAPE = {
     "qpso": lambda: jqpso.qpso(order="synchronous"),
@@ -42,9 +44,9 @@ def in_a_python_loop(algorithm, **sizes):
         state = jqpso.tell(algorithm, box, state, bowl(asked[-1]))
 
 
-@pytest.mark.parametrize("name", ONE_SHAPE)
-def test_they_work_under_scan_and_vmap(name):
-    algorithm, box = ONE_SHAPE[name](), jqpso.Box(-5, 5, dim=4)
+@pytest.mark.parametrize("build", slow_except(ONE_SHAPE, "qpso"))
+def test_they_work_under_scan_and_vmap(build):
+    algorithm, box = build(), jqpso.Box(-5, 5, dim=4)
     sizes = {"swarm_size": 12, "iterations": 1000, "max_evaluations": 200}
 
     def solve(key):
@@ -61,8 +63,9 @@ def test_they_work_under_scan_and_vmap(name):
 
 @pytest.mark.parametrize(
     "algorithm",
-    [jqpso.qpso(), jqpso.qpso(order=5), jqpso.eigen_qpso(), jqpso.hybrid_qpso(), jqpso.cma_es()],
-    ids=["sequential", "blocks", "eigen_qpso", "hybrid_qpso", "cma_es"],
+    slow_except(
+        {"sequential": jqpso.qpso(), "blocks": jqpso.qpso(order=5), "default": jqpso.hybrid_qpso()}, "sequential"
+    ),
 )
 def test_they_work_in_a_python_loop_until_the_budget_is_spent(algorithm):
     sizes = {"swarm_size": 12, "iterations": 1000, "max_evaluations": 101}

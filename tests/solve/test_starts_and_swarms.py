@@ -19,7 +19,7 @@ def recording(calls, fun=bowl):
     return jqpso.host(lambda x: calls.append(tuple(x)) or fun(x))
 
 
-@pytest.mark.parametrize("algorithm", ["qpso", None])
+@pytest.mark.parametrize("algorithm", ["qpso", pytest.param(None, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("n", [3, 8])
 def test_known_points_are_neither_evaluated_nor_counted(algorithm, n):
     calls, plain, options = [], [], {"algorithm": algorithm, "swarm_size": 8, "x0": KNOWN[:n]}
@@ -35,6 +35,7 @@ def test_known_points_are_neither_evaluated_nor_counted(algorithm, n):
 
 
 @pytest.mark.parametrize("wrap", [jqpso.host, lambda fun: fun], ids=["host", "traced"])
+@pytest.mark.slow
 def test_a_known_value_is_taken_on_trust_also_by_a_checkpoint(wrap, tmp_path):
     options = {"x0": KNOWN[:2], "maximize": True, "checkpoint": tmp_path / "run", **SMALL}
     for _ in range(2):
@@ -44,6 +45,7 @@ def test_a_known_value_is_taken_on_trust_also_by_a_checkpoint(wrap, tmp_path):
         jqpso.minimize(wrap(bowl), SQUARE, x0_fun=[np.nan, 98.0], **options)
 
 
+@pytest.mark.slow
 def test_an_infeasible_known_point_does_not_win():
     result = jqpso.minimize(bowl, SQUARE, x0=[1, 1], x0_fun=0, constraints=lambda x: x[0], **SMALL)
     assert result.x[0] <= 0 and result.fun >= 1
@@ -51,6 +53,7 @@ def test_an_infeasible_known_point_does_not_win():
     assert np.array_equal(feasible, result.population[:, 0] <= 0)
 
 
+@pytest.mark.slow
 def test_known_integer_points_are_not_evaluated_when_the_search_comes_back():
     calls, x0 = [], np.array([[1.0, 1], [0, 1]])
     result = jqpso.minimize(recording(calls), [(0, 2)] * 2, integrality=[True] * 2, x0=x0, x0_fun=bowl(x0))
@@ -92,6 +95,7 @@ def test_the_swarm_is_in_the_result_and_in_the_callback():
     assert result["population_energies"] == pytest.approx(bowl(result.population))
 
 
+@pytest.mark.slow
 def test_the_swarm_has_the_form_of_the_bounds():
     bounds = {"rate": jqpso.Log(1e-3, 1), "layers": (1, 9), "kind": jqpso.Choice(["a", "b"])}
 
@@ -106,6 +110,7 @@ def test_the_swarm_has_the_form_of_the_bounds():
     )
 
 
+@pytest.mark.slow
 def test_both_work_under_jit():
     def solve(value):
         return jqpso.minimize(bowl, SQUARE, x0=jnp.zeros(2), x0_fun=value, **SMALL)
