@@ -2,11 +2,10 @@
 
 import functools
 import pkgutil
+import warnings
 from typing import Any
 
 import jax
-
-from jqpso._checks import warn
 
 
 @functools.cache
@@ -15,5 +14,6 @@ def find(name: str, loss: str) -> Any:
     try:
         return pkgutil.resolve_name(name)
     except (ImportError, AttributeError):
-        warn(f"JAX {jax.__version__} has no {name}, so {loss}. Results are not affected. A newer jqpso may mend this.")
+        advice = "Results are not affected. A newer jqpso may mend this."
+        warnings.warn(f"JAX {jax.__version__} has no {name}, so {loss}. {advice}", stacklevel=2)
         return None
