@@ -136,5 +136,6 @@ def test_a_small_objective_with_data_is_compiled_into_the_loop_unless_told_other
         assert result.x == pytest.approx([centre] * 2, abs=1e-2)
         return len(compilations) - before
 
-    assert solve(2, 1.0, compile_apart=True) > 1 and solve(4, 1.0, compile_apart=True) == 1
+    solve(2, 1.0, compile_apart=True)  # whose searches an earlier test may have compiled
+    assert solve(4, 1.0, compile_apart=True) == 1
     assert solve(2, 1.0) > 1 and solve(2, 3.0) == solve(2, -2.0, compile_apart=False) == 0
