@@ -34,12 +34,14 @@ def spec(runs=3, **grid):
     return {"runs": runs, "grid": [{key: value for key, value in (usual | grid).items() if value is not None}]}
 
 
-def slow_except(cases, *quick):
-    """Make a test's parameters of a dict of cases. All are marked as slow, apart from those that are named."""
-    assert cases.keys() >= set(quick)
-    return [
-        pytest.param(case, id=name, marks=() if name in quick else pytest.mark.slow) for name, case in cases.items()
-    ]
+def slow_except(cases, *quick, longest=()):
+    """Make a test's parameters of a dict of cases. All are marked as slow, apart from those that are named.
+
+    The `longest` are also marked as exhaustive.
+    """
+    assert cases.keys() >= {*quick, *longest}
+    marks = dict.fromkeys(quick, ()) | dict.fromkeys(longest, (pytest.mark.slow, pytest.mark.exhaustive))
+    return [pytest.param(case, id=name, marks=marks.get(name, pytest.mark.slow)) for name, case in cases.items()]
 
 
 def quickly(fun):

@@ -34,7 +34,8 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize(
-    "page", slow_except({page.name: page for page in PAGES if blocks(page, "python")}, "README.md")
+    "page",
+    slow_except({page.name: page for page in PAGES if blocks(page, "python")}, "README.md", longest=["examples.md"]),
 )
 def test_a_pages_examples_run_and_their_assertions_hold(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

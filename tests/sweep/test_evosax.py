@@ -10,11 +10,12 @@ import pytest
 import jqpso
 from jqpso._algorithms.evosax import evosax_options, from_evosax
 
-from helpers import quickly, spec
+from helpers import quickly, slow_except, spec
 
 pytestmark = pytest.mark.usefixtures("without_report", "x64")
 
 KINDS = {kind.__name__: kind for name, kind in evosax.algorithms.algorithms.items() if not name.startswith("SV_")}
+USUAL = {"CMA_ES", "DiffusionEvolution", "Open_ES", "PSO"}  # one of each family
 DIM, GENERATIONS, KEYS = 3, 25, jax.random.split(jax.random.key(0), 16)
 
 
@@ -73,8 +74,7 @@ def assert_same_steps(algorithm, strategy, params, generations=3):
     np.testing.assert_allclose(*quickly(both)(), rtol=1e-4, atol=1e-6)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)
+@pytest.mark.parametrize("kind", slow_except(KINDS, longest=KINDS.keys() - USUAL))
 def test_each_algorithm_takes_the_steps_of_its_own_loop(kind, monkeypatch):
     monkeypatch.setitem(globals(), "DIM", 40 if kind.__name__ == "LM_MA_ES" else DIM)  # which gives NaN in few
     strategy = built(kind, algorithm := from_evosax(kind), 3)
