@@ -1,7 +1,5 @@
 """What commit fac3831 stored opens and carries on."""
 
-import shutil
-
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
@@ -10,18 +8,8 @@ import jqpso
 from jqpso._study import analyse
 
 import released_second as released
-from helpers import ROOT
 
 pytestmark = pytest.mark.usefixtures("without_report")
-
-
-@pytest.fixture
-def copy(tmp_path):
-    def copied(name):
-        source = ROOT / "tests" / "fixtures" / name
-        return (shutil.copytree if source.is_dir() else shutil.copy)(source, tmp_path / name)
-
-    return copied
 
 
 def on_disk(folder):

@@ -1,7 +1,5 @@
 """What commit 9ec78e2 stored opens and carries on. It kept no samples, so its best points must show a change."""
 
-import shutil
-
 import polars as pl
 import pytest
 import released_third as released
@@ -9,18 +7,7 @@ from polars.testing import assert_frame_equal
 
 import jqpso
 
-from helpers import ROOT
-
 pytestmark = [pytest.mark.usefixtures("without_report"), pytest.mark.filterwarnings("error")]
-
-
-@pytest.fixture
-def copy(tmp_path):
-    def copied(name):
-        source = ROOT / "tests" / "fixtures" / name
-        return (shutil.copytree if source.is_dir() else shutil.copy)(source, tmp_path / name)
-
-    return copied
 
 
 @pytest.mark.slow
