@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from jqpso import _forks  # noqa: F401  It must be there before a fork, to notice it.
 
-__version__ = "0.3.0"
+__version__ = "0.3.1"
 
 if TYPE_CHECKING:
     from jqpso import functions, parts

@@ -6,7 +6,7 @@
 
 XLA compiles `minimize` under `jit` for 1,024 runs of 40 particles on 30-D Rastrigin. Each fusion, copy and library call
 in a loop is a launch. A loop whose number of trips XLA does not know waits for the host before each one, and so does a
-branch. A branch counts as its dearer side, and a search beside the swarm as three rounds. A launch moves the bytes of
+branch. A branch counts as its costlier side, and a search beside the swarm as three rounds. A launch moves the bytes of
 its operands and its results; of an array that it only slices or updates in place, it moves that part.
 """
 
@@ -179,8 +179,8 @@ def sweeps() -> None:
     for name in ("quickstart", "my_study", "random_weight", "diversity", "chaos", "quadratic", "linear"):
         plan = planned(name)
         tiles = [tile for shape in plan.shapes for tile in shape.tiles({})]
-        loops = {repr(jax.tree.map(np.shape, plan.jobs.tile_job(tile))) + repr(tile.layout) for tile in tiles}
-        widths = [tile.layout.width for tile in tiles]
+        loops = {repr(jax.tree.map(np.shape, plan.jobs.tile_job(tile))) + repr(tile.tiling) for tile in tiles}
+        widths = [tile.tiling.width for tile in tiles]
         padding = 1 - sum(len(tile.runs) for tile in tiles) / sum(widths)
         print(f"| `{name}` | {len(loops)} | {len(tiles)} | {min(widths)}–{max(widths)} | {padding:.0%} |", flush=True)
     print("\n| sweep | launches | waits | kB per run | compiling, s | over the CPU's |\n|:--|--:|--:|--:|--:|--:|")
@@ -190,7 +190,7 @@ def sweeps() -> None:
         results, plan = {}, planned(content)
         for platform, schedule in (("gpu", "wide"), ("cpu", "tile")):
             tile = next(plan.shapes[0].tiles({}))
-            job, kernel = plan.jobs.tile_job(tile), functools.partial(advance, schedule, tile.layout.repeats)
+            job, kernel = plan.jobs.tile_job(tile), functools.partial(advance, schedule, tile.tiling.repeats)
             results[platform] = compiled(kernel, job, jax.eval_shape(begin, job), np.int32(0), platform=platform)
             plan.fit(Hardware.cpu())
         (text, seconds), (_, on_cpu) = results.values()

@@ -51,8 +51,7 @@ def quickly(fun):
 
 def forget_kernels(monkeypatch):
     """Start without the kernels in memory, as a new process would."""
-    for name in ("_by_program", "_by_request"):
-        monkeypatch.setattr(compiler, name, compiler._Recent())
+    monkeypatch.setattr(compiler, "_memory", compiler._Memory())
 
 
 def execute(*arguments, cwd=None, env=None, **options):

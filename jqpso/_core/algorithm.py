@@ -380,8 +380,13 @@ class Algorithm(Node):
 
     @property
     def moves(self) -> bool:
-        """Whether it has a stage in which the swarm moves. If not, a `Search` does all its work."""
+        """Whether it has a stage in which the swarm moves."""
         return type(self.move) is not Rule or self.has(Move)
+
+    @property
+    def only_searches(self) -> bool:
+        """Whether a `Search` does all its work, as in the default solver."""
+        return self.has(Search) and not self.moves
 
     @property
     def has_users_parts(self) -> bool:

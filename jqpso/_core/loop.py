@@ -29,12 +29,12 @@ class Start(Node):
         key: `[2, *batch]`
         iterations: Iterations planned.
         max_evaluations: A budget, or None.
-        x0: `[n, dim]` Positions for the first `n` particles, or None.
+        x0: `[n, dim]` or `[n, dim, *batch]` Positions for the first `n` particles, or None.
         size: The particles in use at first, or None for all.
         capacity: The particles that there is room for.
         spent: `[*batch]` Evaluations that went into checks before the runs, or None.
         levels: `[level, *batch]` Values whose hitting times are to be recorded, or None.
-        x0_merits: `[n]` The known values at `x0`, as the loop compares them, or None.
+        x0_merits: `[n]` or `[n, *batch]` The known values at `x0`, as the loop compares them, or None.
     """
 
     key: ArrayLike
@@ -97,7 +97,8 @@ def scatter(setup: Setup, start: Start) -> State:
         nan_from=jnp.full(batch, -1, jnp.int32) if setup.algorithm.has_users_parts else None,
     )
     if start.x0_merits is not None:
-        known = jnp.asarray(start.x0_merits, dtype).reshape(-1, *[1] * len(batch))
+        known = jnp.asarray(start.x0_merits, dtype)
+        known = jnp.expand_dims(known, range(known.ndim, 1 + len(batch)))
         state = state.replace(personal_best_fun=state.personal_best_fun.at[: len(known)].set(known))
     if start.levels is not None:
         levels = jnp.asarray(start.levels, dtype)
@@ -115,7 +116,8 @@ def _with_x0(setup: Setup, start: Start, position: Array) -> Array:
     if start.x0 is None:
         return materialise(position)
     x0, batch_ndim = jnp.asarray(start.x0, position.dtype), position.ndim - 2
-    given = jnp.pad(x0, ((0, len(position) - len(x0)), (0, 0))).reshape(position.shape[:2] + (1,) * batch_ndim)
+    given = jnp.pad(x0, [(0, len(position) - len(x0))] + [(0, 0)] * (x0.ndim - 1))
+    given = jnp.expand_dims(given, range(x0.ndim, position.ndim))
     return materialise(setup.box.clip(jnp.where(numbered(len(position), 1 + batch_ndim) < len(x0), given, position)))
 
 

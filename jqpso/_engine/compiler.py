@@ -1,95 +1,61 @@
-"""Compiles kernels ahead of time, once per shape, from any thread."""
+"""Compiles kernels ahead of time, once per shape, from any thread.
+
+A kernel is looked for in memory and then on disk (`kernels.py`). In both places it is known by its traced program. If
+all of its code is jqpso's own, the request for it is enough, which spares the trace.
+"""
 
 import collections
-import contextlib
 import functools
-import itertools
 import threading
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future
-from pathlib import Path
-from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
-from jqpso._checks import cores
-from jqpso._core.types import Device, DType, PyTree
+from jqpso._core.types import Device, PyTree
 from jqpso._engine import cache
-from jqpso._engine.devices import precision
-from jqpso._identity import Fingerprint, holds_users_code, own_code_digest, package_state, refresh_copies
-from jqpso._jax import executables
-from jqpso._jax.xla import Calls, compiler_options, load_lapack, wanted_options
-from jqpso._threads import in_background, result_of
+from jqpso._engine.kernels import Executable, Request, copied, link_of, linked, load_or_compile, store_link
+from jqpso._identity import Fingerprint, holds_users_code, package_state, refresh_copies
+from jqpso._jax.xla import wanted_options
+from jqpso._threads import result_of
 
-_KEPT = 96  # executables, of a few megabytes each
-
-_compiling = threading.Semaphore(cores())
-# A batched LAPACK call holds one of XLA's threads while it waits for the others. If all were held, none would wake.
-_lapack_turns = threading.Semaphore(max(1, cores() // 2))
+_KEPT = 192  # entries: most kernels have two, and take a few megabytes
 
 
-class _Loaded(NamedTuple):
-    """A program on its device.
-
-    Attributes:
-        has_lapack, has_batched_lapack: Whether it calls LAPACK at all, and on batches of matrices.
-        serialised: What another device or process can load, or None.
-    """
-
-    run: jax.stages.Compiled
-    has_lapack: bool
-    has_batched_lapack: bool
-    memory_bytes: int
-    serialised: PyTree
-
-
-class Executable(NamedTuple):
-    """A kernel that is compiled, or will be: the first call waits for that.
-
-    Attributes:
-        out_info: The shapes of what it returns.
-        outputs: Their structure.
-    """
-
-    out_info: PyTree
-    outputs: PyTree
-    loaded: Future[_Loaded]
-
-    def wait(self) -> _Loaded:
-        """Wait until it is compiled."""
-        return result_of(self.loaded)
-
-    def __call__(self, *args: PyTree) -> PyTree:
-        loaded = self.wait()
-        if not loaded.has_batched_lapack:
-            return self.outputs.unflatten(loaded.run(*jax.tree.leaves(args)))
-        with _lapack_turns:
-            return self.outputs.unflatten(jax.block_until_ready(loaded.run(*jax.tree.leaves(args))))
-
-
-class _Recent:
-    """A dict of the entries that were used last, for any thread."""
+class _Memory:
+    """The kernels that were used last, for any thread."""
 
     def __init__(self) -> None:
-        self.entries: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+        self.entries: collections.OrderedDict[Hashable, Future[Executable]] = collections.OrderedDict()
         self._lock = threading.Lock()
 
-    def get(self, key: Hashable) -> Any:
+    def once(self, key: Hashable, make: Callable[[], Executable]) -> Executable:
+        """Return the kernel with a key. The first thread to ask makes it, and others wait. A failure is not kept."""
         with self._lock:
-            if (value := self.entries.pop(key, None)) is not None:
-                self.entries[key] = value
-            return value
-
-    def put(self, key: Hashable, value: object) -> None:
-        with self._lock:
-            self.entries[key] = value
+            future = self.entries.pop(key, None)
+            if is_new := future is None or _has_failed(future):
+                future = Future[Executable]()
+            assert future is not None
+            self.entries[key] = future
             while len(self.entries) > _KEPT:
-                del self.entries[next(iter(self.entries))]
+                self.entries.popitem(last=False)
+        if is_new:
+            try:
+                future.set_result(make())
+            except BaseException as error:
+                future.set_exception(error)
+                with self._lock:
+                    self.entries.pop(key, None)
+        return result_of(future)
 
 
-_by_program = _Recent()
-_by_request = _Recent()  # spares tracing, for kernels in which all the code is jqpso's own
+def _has_failed(future: Future[Executable]) -> bool:
+    if not future.done():
+        return False
+    return bool(future.exception() or ((loaded := future.result().loaded).done() and loaded.exception()))
+
+
+_memory = _Memory()
 
 
 class Compiler:
@@ -98,8 +64,7 @@ class Compiler:
     def __init__(self) -> None:
         self._token, self._patches = package_state()
         self._settings = repr((cache.jax_settings(), wanted_options("gpu", False)))
-        self._lock = threading.Lock()
-        self._executables: dict[_Request, Future[Executable]] = {}
+        self._with_users_code = _Memory()
 
     def __call__(
         self,
@@ -123,172 +88,30 @@ class Compiler:
         """
         leaves, structure = jax.tree.flatten(args)
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        request = _Request(kernel, static, quick, structure, shapes, jax.dtypes.canonicalize_dtype(float), device)
-        with self._lock:
-            future = self._executables.setdefault(request, mine := Future[Executable]())
-            if len(self._executables) > _KEPT:
-                del self._executables[next(iter(self._executables))]
-        if future is mine:
-            try:
-                future.set_result(self._find(request, otherwise, is_closed))
-            except BaseException as error:
-                future.set_exception(error)
-                with self._lock:
-                    self._executables.pop(request, None)
-        return result_of(future)
+        request = Request(kernel, static, quick, structure, shapes, jax.dtypes.canonicalize_dtype(float), device)
+        key, make = (self._token, self._settings, request), functools.partial(self._made, request, otherwise, is_closed)
+        for memory in (_memory, self._with_users_code):  # which is quicker than to ask whose the code is
+            if key in memory.entries:
+                return memory.once(key, make)
+        return (_memory if self._is_ours(request) else self._with_users_code).once(key, make)
 
-    def _find(self, request: "_Request", otherwise: Sequence[tuple[Hashable, ...]], is_closed: bool) -> Executable:
-        shortcut = (self._token, self._settings, request)
-        if (executable := _by_request.get(shortcut)) is not None and not _has_failed(executable.loaded):
+    def _is_ours(self, request: Request) -> bool:
+        return not self._patches and not holds_users_code((request.kernel, request.static, request.structure))
+
+    def _made(self, request: Request, otherwise: Sequence[tuple[Hashable, ...]], is_closed: bool) -> Executable:
+        link, device = link_of(request) if is_closed else None, request.device
+        if link is not None and (executable := linked(link, device)) is not None:
             return executable
-        link = _link(request) if is_closed else None
-        if link is not None and (executable := _linked(link, request)) is not None:
-            _by_request.put(shortcut, executable)
-            return executable
-        is_ours = not self._patches and not holds_users_code((request.kernel, request.static, request.structure))
-        refresh_copies(None if is_ours else (request.structure, self._patches))
+        refresh_copies(None if self._is_ours(request) else (request.structure, self._patches))
         traced, out_info = request.trace()
-        fingerprint = Fingerprint(traced.jaxpr)
-        key = (fingerprint, self._settings, request.quick, request.device.platform, request.device.device_kind)
-        with self._lock:  # of the threads that want a program for devices of one kind, the first compiles it
-            if is_new := (found := _by_program.get(key)) is None or _has_failed(found[1]):
-                _by_program.put(key, found := (request.device, Future[_Loaded]()))
-        first_device, loaded = found
-        make = functools.partial(_load_or_compile, request, traced, fingerprint, otherwise)
-        if is_new:
-            _fulfil(loaded, make)
-        elif first_device != request.device:
-            if (copy := _by_program.get((*key, request.device))) is None or _has_failed(copy):
-                copy = in_background(functools.partial(_copied, loaded, request, make), "jqpso-xla")
-                _by_program.put((*key, request.device), copy)
-            loaded = copy
-        executable = Executable(out_info, jax.tree.structure(out_info), loaded)
-        if is_ours:
-            _by_request.put(shortcut, executable)
-        if link is not None and (entry := _entry(request, fingerprint)) is not None:
-            cache.store(link, (entry.name, executable.outputs, [(a.shape, a.dtype) for a in jax.tree.leaves(out_info)]))
+        fingerprint, outputs = Fingerprint(traced.jaxpr), jax.tree.structure(out_info)
+        load = functools.partial(load_or_compile, request, traced, fingerprint, otherwise)
+        key = (fingerprint, self._settings, request.quick, device.platform, device.device_kind)
+        found = first = _memory.once(key, lambda: Executable(None, None, load(), device))
+        if first.device != device:  # of all devices of one kind, the first compiles and the others copy
+            copy = functools.partial(copied, first.loaded, request, load)
+            found = _memory.once((key, device), lambda: Executable(None, None, copy(), device))
+        executable = found._replace(out_info=out_info, outputs=outputs)
+        if link is not None:
+            store_link(link, request, fingerprint, executable)
         return executable
-
-
-def _link(request: "_Request") -> Path | None:
-    """Return the file that names a request's entry in the cache, if the request tells all that it is traced from."""
-    digest = own_code_digest((request.kernel, request.static, request.structure, request.shapes))
-    key = repr((digest, wanted_options(request.device.platform, request.quick), np.__version__))
-    return None if digest is None else cache.entry("link", key, request.device)
-
-
-def _linked(link: Path, request: "_Request") -> Executable | None:
-    with contextlib.suppress(Exception):
-        name, outputs, shapes = cache.load(link)
-        (loaded := Future[_Loaded]()).set_result(_restored(cache.load(link.with_name(name)), request.device))
-        return Executable(outputs.unflatten(jax.ShapeDtypeStruct(*shape) for shape in shapes), outputs, loaded)
-    return None
-
-
-def _entry(request: "_Request", fingerprint: Fingerprint) -> Path | None:
-    program = repr((fingerprint.digest, wanted_options(request.device.platform, request.quick)))
-    return None if fingerprint.objects else cache.entry(request.kernel.__name__, program, request.device)
-
-
-def _fulfil(future: Future[_Loaded], start: Callable[[], Future[_Loaded]]) -> None:
-    """Have a future end as the work that `start` starts does."""
-
-    def end(work: Future[_Loaded]) -> None:
-        future.set_exception(error) if (error := work.exception()) else future.set_result(work.result())
-
-    try:
-        start().add_done_callback(end)
-    except BaseException as error:
-        future.set_exception(error)
-        raise
-
-
-def _has_failed(loaded: Future[_Loaded]) -> bool:
-    return loaded.done() and loaded.exception() is not None
-
-
-class _Request(NamedTuple):
-    """A kernel and the form of its arguments."""
-
-    kernel: Callable[..., PyTree]
-    static: tuple[Hashable, ...]
-    quick: int
-    structure: PyTree
-    shapes: tuple[tuple[tuple[int, ...], DType], ...]
-    precision: DType
-    device: Device
-
-    def trace(self) -> tuple[jax.stages.Traced, PyTree]:
-        """Return the program on flat lists of arrays, and the shapes of what the kernel returns.
-
-        It is a fresh function each time, so that JAX's own caches neither answer for it nor keep it.
-        """
-        outputs: list[PyTree] = []
-
-        def flat(*leaves: jax.Array) -> list[jax.Array]:
-            leaves_out, structure = jax.tree.flatten(self.kernel(*self.static, *self.structure.unflatten(leaves)))
-            outputs.append(structure)
-            return leaves_out
-
-        flat.__name__, sharding = self.kernel.__name__, jax.sharding.make_single_device_sharding(self.device)
-        # Not with `keep_unused`, under which JAX 0.12 never lets go of the program.
-        traced = jax.jit(flat).trace(*(jax.ShapeDtypeStruct(*shape, sharding=sharding) for shape in self.shapes))
-        return traced, outputs[0].unflatten(traced.out_info)
-
-
-def _load_or_compile(
-    request: _Request, traced: jax.stages.Traced, fingerprint: Fingerprint, otherwise: Sequence[tuple[Hashable, ...]]
-) -> Future[_Loaded]:
-    entry = _entry(request, fingerprint)
-    if entry is not None and (stored := cache.load(entry)) is not None:
-        with contextlib.suppress(Exception):
-            (restored := Future[_Loaded]()).set_result(_restored(stored, request.device))
-            return restored
-    calls = Calls.of(lowered := traced.lower())
-    is_portable = not calls.python and not cache.is_left_to_jax()
-    options = compiler_options(request.device, request.quick)
-    if calls.arctangent:
-        options.pop("xla_cpu_prefer_vector_width", None)
-
-    def compile_() -> _Loaded:
-        with _compiling, precision(request.precision):
-            others = (request._replace(static=static).trace()[0].lower() for static in otherwise)
-            executable = _compile(itertools.chain([lowered], others), options)
-        loaded = _Loaded(executable, calls.lapack, calls.batched_lapack, _memory_bytes(executable), None)
-        if is_portable and (entry is not None or len(request.device.client.local_devices()) > 1):
-            with contextlib.suppress(Exception):
-                loaded = loaded._replace(serialised=executables.serialised(executable, request.device))
-                if entry is not None:
-                    cache.store(entry, loaded[1:])
-        return loaded
-
-    return in_background(compile_, "jqpso-xla")
-
-
-def _copied(original: Future[_Loaded], request: _Request, make: Callable[[], Future[_Loaded]]) -> _Loaded:
-    """Load on a request's device what is compiled for another of its kind. If that cannot be done, `make` it."""
-    with precision(request.precision):
-        with contextlib.suppress(Exception):
-            return _restored(original.result()[1:], request.device)
-        return make().result()
-
-
-def _memory_bytes(executable: jax.stages.Compiled) -> int:
-    sizes = executable.memory_analysis()
-    return sum(getattr(sizes, f"{kind}_size_in_bytes", 0) for kind in ("argument", "output", "temp"))
-
-
-def _compile(programs: Iterable[jax.stages.Lowered], options: dict[str, Any]) -> jax.stages.Compiled:
-    """Compile the first program that XLA takes."""
-    for program in programs:
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return program.compile(options)
-    return program.compile()  # the options only buy speed
-
-
-def _restored(stored: PyTree, device: Device) -> _Loaded:
-    """Load a program from all but the first field of a `_Loaded`."""
-    has_lapack, *_, serialised = stored
-    if has_lapack:
-        load_lapack()
-    return _Loaded(executables.loaded(serialised, device), *stored)

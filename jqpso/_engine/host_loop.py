@@ -16,9 +16,10 @@ from jqpso._core.problem import Screened
 from jqpso._core.setup import Cursor
 from jqpso._core.stages import Searching, Stage, begin, finish, sequence, stages_of
 from jqpso._core.types import Device, PyTree
-from jqpso._engine.compiler import Compiler, Executable
+from jqpso._engine.compiler import Compiler
 from jqpso._engine.devices import precision
 from jqpso._engine.job import MOST, Job, as_array
+from jqpso._engine.kernels import Executable
 from jqpso._engine.monitor import Monitor, Status
 from jqpso._engine.packing import Packed, pack
 

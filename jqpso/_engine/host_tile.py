@@ -1,13 +1,14 @@
 """A tile that runs the host loop."""
 
 from jqpso._core.types import Device
-from jqpso._engine.compiler import Compiler, Executable
+from jqpso._engine.compiler import Compiler
 from jqpso._engine.devices import precision
 from jqpso._engine.host_loop import Answer, HostLoop, Question, Turn, unpacked
 from jqpso._engine.job import Job
+from jqpso._engine.kernels import Executable
 from jqpso._engine.monitor import Progress
 from jqpso._engine.packing import Packed, pack
-from jqpso._engine.tile import STRETCH_SECONDS, Tile
+from jqpso._engine.tile import CHUNK_SECONDS, Tile
 
 
 class StartOver(Exception):
@@ -29,7 +30,7 @@ class Evaluator:
         raise NotImplementedError
 
     def after(self, progress: Progress) -> Progress:
-        """Take note that an iteration, or a stretch of cheap ones, is over. Return the progress to go on from."""
+        """Take note that an iteration, or a chunk of cheap ones, is over. Return the progress to go on from."""
         return progress
 
 
@@ -52,9 +53,9 @@ class HostTile(Tile):
                 self._loop.compile_all()
         return ()
 
-    def stretch(self, seconds: float = STRETCH_SECONDS) -> int:
+    def chunk(self, seconds: float = CHUNK_SECONDS) -> int:
         """Return one iteration, unless evaluations are known to be cheap."""
-        return super().stretch(seconds) if self._evaluator.is_cheap else 1
+        return super().chunk(seconds) if self._evaluator.is_cheap else 1
 
     def _begin(self) -> Progress:
         return self._iterate(None, 1)

@@ -18,7 +18,8 @@ from jqpso._core.stages import Moving, Stage
 from jqpso._core.state import State
 from jqpso._core.types import Device, Numeric, PyTree
 from jqpso._engine.barriers import lasting_barrier, without_barriers
-from jqpso._engine.draws import Split
+from jqpso._engine.cut import Cut
+from jqpso._engine.draws import Halves
 from jqpso._engine.job import Job
 from jqpso._engine.monitor import Progress, Status
 from jqpso._identity import holds_users_code
@@ -113,20 +114,20 @@ class _Tile(Schedule):
         return self._run(step, cursor, cursor.state.key, cursor.state.iteration, cursor.index)
 
     def _run(self, fun: Callable[[PyTree], PyTree], tree: PyTree, key: Array, *counters: Numeric) -> PyTree:
-        split = Split(fun, tree, key, counters, self.may_skip_barrier)
+        halves = Halves(Cut(fun, tree, key, counters), self.may_skip_barrier)
         if self.repeats == 1:
-            return split.lane_by_lane(tree)
-        return split.with_draws(tree, split.draw(key[:, :: self.repeats], *counters))
+            return halves.lane_by_lane(tree)
+        return halves.with_draws(tree, halves.draw(key[:, :: self.repeats], *counters))
 
     def _with_draws_made(self, move_block: Step, cursor: Cursor, blocks: int) -> Step:
         """Draw for all blocks at once. One block's draws are so few that dispatching them is most of their cost."""
         key, iteration = cursor.state.key, cursor.state.iteration
-        split = Split(move_block, cursor, key, (iteration, cursor.index), self.may_skip_barrier)
-        draws = jax.vmap(functools.partial(split.draw, key[:, :: self.repeats], iteration))(numbered(blocks, 0))
+        halves = Halves(Cut(move_block, cursor, key, (iteration, cursor.index)), self.may_skip_barrier)
+        draws = jax.vmap(functools.partial(halves.draw, key[:, :: self.repeats], iteration))(numbered(blocks, 0))
 
         def with_draws(cursor: Cursor) -> Cursor:
             own = [lax.dynamic_index_in_dim(d, cursor.index, 0, False, allow_negative_indices=False) for d in draws]
-            return split.with_draws(cursor, own)
+            return halves.with_draws(cursor, own)
 
         return with_draws
 

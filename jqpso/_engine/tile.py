@@ -1,8 +1,7 @@
-"""A tile of runs advances on one device, a stretch of iterations at a time."""
+"""A tile of runs advances on one device, a chunk of iterations at a time."""
 
 import contextlib
 import math
-import threading
 import time
 from collections.abc import Callable, Iterator
 
@@ -10,13 +9,14 @@ import jax
 import numpy as np
 
 from jqpso._core.types import Device, DType
-from jqpso._engine.compiler import Compiler, Executable
+from jqpso._engine.compiler import Compiler
 from jqpso._engine.devices import Hardware, precision
 from jqpso._engine.job import Job, adopted, begin, with_shared_start
+from jqpso._engine.kernels import Executable
 from jqpso._engine.monitor import Progress
 from jqpso._engine.schedule import advance, schedules
 
-STRETCH_SECONDS = 0.2  # a compiled call cannot be interrupted, so none should take much longer
+CHUNK_SECONDS = 0.2  # a compiled call cannot be interrupted, so none should take much longer
 _LARGE = 2**16  # bytes of an array that is worth keeping on a CPU device, too
 
 
@@ -38,18 +38,13 @@ class TooWide(MemoryError):
     def __reduce__(self) -> tuple[object, ...]:
         return MemoryError, self.args
 
-    @property
-    def warning(self) -> str:
-        """What to say when the runs go on in narrower tiles."""
-        return "The device ran out of memory, so the runs go on in narrower tiles, which may round differently."
-
 
 def _shape(shape: tuple[int, ...], _: int, dtype: DType) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(shape, dtype)
 
 
 class Tile:
-    """Runs that advance together. How their iterations are cut into stretches does not change a bit.
+    """Runs that advance together. How their iterations are cut into chunkes does not change a bit.
 
     Args:
         repeats: How many neighbouring lanes have the same key.
@@ -62,7 +57,7 @@ class Tile:
         self.iteration = 0
         self.done = False
         self.seconds = 0.0  # spent on the runs, without compiling
-        self.after_stretch: Callable[[], None] = lambda: None  # may raise, and so discard the stretch
+        self.after_chunk: Callable[[], None] = lambda: None  # may raise, and so discard the chunk
         self.shapes: Progress | None = None  # of the progress, once the kernels are traced
         self._repeats, self._by_steps = repeats, by_steps
         self._plain = with_shared_start(job)
@@ -99,7 +94,7 @@ class Tile:
                 raise TooWide(self.device, -(-needed // hardware.tile_bytes), is_foreseen=True)
         return needed
 
-    def stretch(self, seconds: float = STRETCH_SECONDS) -> int:
+    def chunk(self, seconds: float = CHUNK_SECONDS) -> int:
         """Return how many iterations should take about this long."""
         return max(1, int(seconds / self._pace))
 
@@ -119,16 +114,9 @@ class Tile:
     def resume(self, progress: Progress) -> None:
         """Carry on from `progress`."""
         iteration = int(np.asarray(progress.state.iteration).max())  # waits for the device
-        self.after_stretch()
+        self.after_chunk()
         self.progress, self.iteration = progress, iteration
         self.done = bool(np.asarray(progress.status).all())
-
-    def run(self, cancelled: threading.Event | None = None) -> None:
-        """Advance until every run has stopped."""
-        while not self.done:
-            if cancelled is not None and cancelled.is_set():
-                raise InterruptedError
-            self.advance(self.stretch())
 
     @contextlib.contextmanager
     def _within_memory(self) -> Iterator[None]:

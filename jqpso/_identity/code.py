@@ -41,6 +41,12 @@ def bytecode_digest(code: types.CodeType) -> str:
 
 def definition_digest(code: types.CodeType) -> str:
     """Sum up a function alike in every version of Python, by its syntax tree, if its file still says what it does."""
+    return _definition_digest(code, id(code))
+
+
+@functools.lru_cache(1024)
+def _definition_digest(code: types.CodeType, _: int) -> str:
+    """The code's id is part of the key, since functions in different files may compare equal."""
     live = bytecode_digest(code)
     try:
         return _definitions(Path(code.co_filename).read_bytes()).get(live, live)

@@ -3,12 +3,12 @@
 import contextlib
 import dataclasses
 import functools
-import itertools
+import gc
 import operator
 import sys
 import threading
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -22,7 +22,7 @@ from jqpso._origins import origin, origin_of_class, origin_of_module
 _OURS = ("_jax", "_checks", "_core", "_algorithms", "_functions", "_problem", "_engine", "_solve")
 _WATCHED = tuple(f"jqpso.{name}" for name in _OURS)
 _OF_JAX = ("jax.numpy", "jax.numpy.linalg", "jax.lax", "jax.lax.linalg")  # what kernels call
-_CODE, _VALUES = operator.attrgetter("__code__"), operator.methodcaller("values")
+_CODE = operator.attrgetter("__code__")
 _lock = threading.Lock()
 
 
@@ -53,31 +53,42 @@ def _unwrapped(value: Any) -> Any:
 
 
 class _Snapshot:
-    """The objects that some modules hold at one moment."""
+    """The objects that some modules hold at one moment. `is_current` is asked in every `step`, so it must be quick."""
 
     def __init__(self, names: list[str]) -> None:
         self.names = names
-        self._live = [live for name in names for _, live in _namespaces(sys.modules[name])]
-        self._held = list(map(_members, self._live))
-        self.members = [value for held in self._held for value in held.values()]
+        # The garbage collector gives the dict behind a class's view of it, and all values of many dicts in one call.
+        spaces = (space for name in names for _, space in _namespaces(sys.modules[name]))
+        self._live = [space if type(space) is dict else gc.get_referents(space)[0] for space in spaces]
+        self.members = self._members_now()
         self.patches = list(filter(_is_users, self.members))
-        self._functions = [f for f in map(_unwrapped, self.members) if isinstance(f, types.FunctionType)]
-        self._codes, self._values = list(map(_CODE, self._functions)), self._all_values()
+        self._functions = list({f: None for f in map(_unwrapped, self.members) if isinstance(f, types.FunctionType)})
+        self._codes = list(map(_CODE, self._functions))
+        self._keep(gc.get_referents(*self._live))
 
-    def _all_values(self) -> list[object]:
-        return list(itertools.chain.from_iterable(map(_VALUES, self._live)))
+    def _members_now(self) -> list[Any]:
+        return [value for live in self._live for value in _members(live).values()]
+
+    def _keep(self, values: list[object]) -> None:
+        """Lists compare fastest with `==`, which takes 1 for 1.0. So the values that have an `==` are noted apart."""
+        with_eq = {id(value) for value in self.members if type(value).__eq__ not in (object.__eq__, str.__eq__)}
+        places = (i for i, value in enumerate(values) if id(value) in with_eq)
+        self._values, self._with_eq = values, operator.itemgetter(0, 0, *places) if values else tuple
 
     def is_current(self) -> bool:
-        if not _are_same(list(map(_CODE, self._functions)), self._codes):
+        if list(map(_CODE, self._functions)) != self._codes:
             return False
-        if _are_same(values := self._all_values(), self._values):
-            return True
-        now = [value for live in self._live for value in _members(live).values()]
-        self._values = values if (is_same := _are_same(now, self.members)) else self._values
+        values, kept = gc.get_referents(*self._live), self._values
+        if len(values) == len(kept) and _are_same(self._with_eq(values), self._with_eq(kept)):
+            with contextlib.suppress(Exception):  # as an array in the place of a function would raise
+                if values == kept:
+                    return True
+        if is_same := _are_same(self._members_now(), self.members):
+            self._keep(values)
         return is_same
 
 
-def _are_same(these: list[Any], those: list[Any]) -> bool:
+def _are_same(these: Sequence[Any], those: Sequence[Any]) -> bool:
     return len(these) == len(those) and all(map(operator.is_, these, those))
 
 

@@ -27,7 +27,7 @@ from jqpso._threads import in_background, result_of
 _POINTS = 32  # at which the traces are evaluated at a time
 _NEAR = 16  # of a point's neighbours lie within a few roundings of it; the others, within half of its digits
 _PROBES = 8  # calls of a function before the search
-_DEAR_CALLS = 2  # before the search, and at its results, of a function that compiles on every call
+_EXPENSIVE_CALLS = 2  # before the search, and at its results, of a function that compiles on every call
 _SIDESTEPS = 3  # tries to step off a jump
 CALLS_AT_A_RESULT = 1 + _SIDESTEPS  # at most
 
@@ -40,7 +40,7 @@ class _Claims(NamedTuple):
     outputs: list[np.ndarray]
 
 
-class _Agreement(enum.IntEnum):
+class _Match(enum.IntEnum):
     NONE = 0
     ACROSS_A_JUMP = 1
     FULL = 2
@@ -112,10 +112,11 @@ class Check:
             finite = rows[np.isfinite(sums)][np.argsort(sums[np.isfinite(sums)])]
             subject.function.scale = min(1.0, np.median(np.abs(outputs[finite]))) if len(finite) else 0.0
             telling = (rows[:1], rows[np.isnan(sums)][:1], rows[np.isinf(sums)][:1], finite[:1], finite[-1:], rows)
-            most = min(_DEAR_CALLS if subject.function.is_dear else _PROBES, most_calls if is_objective else _PROBES)
+            most = _EXPENSIVE_CALLS if subject.function.is_expensive else _PROBES
+            most = min(most, most_calls) if is_objective else most
             for row in list(dict.fromkeys(np.concatenate(telling)))[:most]:
                 point = claims.points[row]
-                if not self._agreement(subject, point, outputs[row], functools.partial(self._about, point)):
+                if not self._match(subject, point, outputs[row], functools.partial(self._about, point)):
                     break
             else:
                 subject.function.mismatch = None  # a jump matters at a result alone
@@ -134,8 +135,8 @@ class Check:
                 x[run], fun[run] = sound
             return sound is not None
 
-        if any(subject.function.is_dear for subject in self.subjects):
-            ranks = np.linspace(0, len(x) - 1, _DEAR_CALLS).astype(int)
+        if any(subject.function.is_expensive for subject in self.subjects):
+            ranks = np.linspace(0, len(x) - 1, _EXPENSIVE_CALLS).astype(int)
             if all(map(is_sound, np.argsort(fun)[ranks])):
                 return np.ones(len(x), bool)
         return np.array([is_sound(run) for run in range(len(x))])
@@ -145,28 +146,26 @@ class Check:
         before = [subject.function.mismatch for subject in subjects]
         about = functools.cache(lambda: self._about(x))
 
-        def agreement(point: np.ndarray, row: int) -> _Agreement:
+        def match(point: np.ndarray, row: int) -> _Match:
             claims = (np.array([fun]) if s.place < 0 and not row else about().outputs[s.place][row] for s in subjects)
             return min(
-                (self._agreement(s, point, claim, about) for s, claim in zip(subjects, claims, strict=True)),
-                default=_Agreement.FULL,
+                (self._match(s, point, claim, about) for s, claim in zip(subjects, claims, strict=True)),
+                default=_Match.FULL,
             )
 
-        found = agreement(x, 0)
-        if found == _Agreement.ACROSS_A_JUMP:
+        found = match(x, 0)
+        if found == _Match.ACROSS_A_JUMP:
             near = about()
             values = near.outputs[-1][:, 0] if self.merit.fun is not None else np.full(_POINTS, fun)
             fits = near.feasible & (near.points != x).any(1) & (np.abs(values - fun) <= _most_slack(fun, subjects[-1]))
             for row in np.flatnonzero(fits)[: min(_SIDESTEPS, most_calls - 1)]:
-                if agreement(near.points[row], row) == _Agreement.FULL:
+                if match(near.points[row], row) == _Match.FULL:
                     for subject, mismatch in zip(subjects, before, strict=True):
                         subject.function.mismatch = mismatch
                     return near.points[row], values[row]
-        return (x, fun) if found == _Agreement.FULL else None
+        return (x, fun) if found == _Match.FULL else None
 
-    def _agreement(
-        self, subject: Subject, x: np.ndarray, claim: np.ndarray, about: Callable[[], _Claims]
-    ) -> _Agreement:
+    def _match(self, subject: Subject, x: np.ndarray, claim: np.ndarray, about: Callable[[], _Claims]) -> _Match:
         function = subject.function
         try:
             # NumPy warns of what a compiled program passes over in silence, such as an overflow.
@@ -174,18 +173,18 @@ class Check:
                 real = np.asarray(function(subject.placed(x)), claim.dtype).ravel()
         except Exception as error:
             if isinstance(error, ArithmeticError | ValueError) and not np.isfinite(claim).all():
-                return _Agreement.FULL  # two ways to say that there is no value
+                return _Match.FULL  # two ways to say that there is no value
             function.mismatch = (
                 f"at {shown(function.scaled(x))} it raises {type(error).__name__}, which its trace does not"
             )
-            return _Agreement.NONE
+            return _Match.NONE
         if function.hides:
             function.mismatch = function.hides
-            return _Agreement.NONE
+            return _Match.NONE
         found = _compare(real, claim, lambda: about().outputs[subject.place], subject)
-        if found < _Agreement.FULL and real.shape == claim.shape and _terms_cancel(subject, x, real, claim):
-            found = _Agreement.FULL
-        if found < _Agreement.FULL:
+        if found < _Match.FULL and real.shape == claim.shape and _terms_cancel(subject, x, real, claim):
+            found = _Match.FULL
+        if found < _Match.FULL:
             function.mismatch = (
                 f"at {shown(function.scaled(x))} it gives {shown(real)}, but its trace gives {shown(claim)}"
             )
@@ -225,16 +224,16 @@ def _most_slack(claim: np.ndarray | float, subject: Subject) -> np.ndarray:
     return subject.function.eps**0.25 * np.maximum(1, np.abs(claim))
 
 
-def _compare(real: np.ndarray, claim: np.ndarray, about: Callable[[], np.ndarray], subject: Subject) -> _Agreement:
+def _compare(real: np.ndarray, claim: np.ndarray, about: Callable[[], np.ndarray], subject: Subject) -> _Match:
     """Compare a function's outputs with its trace's. `about` gives the trace's at the neighbours."""
     if real.shape != claim.shape:
-        return _Agreement.NONE
+        return _Match.NONE
     eps = subject.function.eps
     with np.errstate(all="ignore"):
         gap = np.where(np.isfinite(real) | np.isfinite(claim), np.abs(real - claim), 0)
         slack = np.where(np.isfinite(claim), eps ** (2 / 3) * np.abs(claim), 0) + np.finfo(claim.dtype).tiny / eps
         if (gap <= slack).all():
-            return _Agreement.FULL
+            return _Match.FULL
         near = about()
         changes = np.abs(near[_NEAR:] - near[0])
         least = np.where(changes > 0, changes, np.inf).min(0)
@@ -242,8 +241,8 @@ def _compare(real: np.ndarray, claim: np.ndarray, about: Callable[[], np.ndarray
             np.minimum(16 * np.where(least < np.inf, least, 0), _most_slack(near[0], subject))
         )
         if (gap <= slack).all():
-            return _Agreement.FULL
+            return _Match.FULL
         finite = np.isfinite(near)
         low, high = np.where(finite, near, np.inf).min(0) - slack, np.where(finite, near, -np.inf).max(0) + slack
         taken = [np.where(np.isfinite(v), (low <= v) & (v <= high), ~finite.all(0)) for v in (real, claim)]
-    return _Agreement.ACROSS_A_JUMP if np.all(taken) else _Agreement.NONE
+    return _Match.ACROSS_A_JUMP if np.all(taken) else _Match.NONE

@@ -125,7 +125,7 @@ class UserConstraint:
         return lower, upper
 
 
-def joined(constraints: Sequence[UserConstraint]) -> Constraints | None:
+def combined(constraints: Sequence[UserConstraint]) -> Constraints | None:
     """Return the constraints as the loop evaluates them."""
     if not constraints:
         return None

@@ -101,7 +101,7 @@ class UserFunction:
         return max(coarsest, self.trace.traced.program.eps)
 
     @property
-    def is_dear(self) -> bool:
+    def is_expensive(self) -> bool:
         """Whether JAX compiles the function's loops anew for each call on a point."""
         return self.trace is not None and self.trace.traced.program.steps_in_loops > _FEW_STEPS
 

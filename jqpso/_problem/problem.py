@@ -1,116 +1,65 @@
 """A problem as its user states it, and the core `Problem` that it makes."""
 
+import dataclasses
 from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jqpso._checks import flag
-from jqpso._core.node import array_module, is_traced
-from jqpso._core.problem import Objective, Problem, Screened, check_output
-from jqpso._core.types import AnyFunction, ArrayLike, Bounds, DType, PyTree
+from jqpso._core.box import Box
+from jqpso._core.node import array_module
+from jqpso._core.problem import Objective, Problem, Screened
+from jqpso._core.types import ArrayLike, PyTree
 from jqpso._functions.function import Moved
 from jqpso._identity import jit
-from jqpso._jax.jaxprs import under_transformation
 from jqpso._problem.checking import Check, Subject
-from jqpso._problem.constraints import ConstraintsLike, UserConstraint, joined
+from jqpso._problem.constraints import UserConstraint, combined
 from jqpso._problem.function import UserFunction
 from jqpso._problem.host_constraints import HostConstraints
 from jqpso._problem.hosting import Mapper, serially
 from jqpso._problem.merit import Constraints, Merit
 from jqpso._problem.tracing.program import TracedObjective
-from jqpso._problem.tracing.trace import Traces, Untraceable
-from jqpso._problem.values import one_value, real_numbers
-from jqpso._problem.variables.reading import read_variables
+from jqpso._problem.variables.reading import Variables
 
 _ROWS = 32  # points that are screened in one call
 
 
+@dataclasses.dataclass(eq=False)
 class UserProblem:
-    """The variables, constraints and objective of a user, checked. Make it and use it in the precision of the runs.
-
-    Args:
-        fun: The objective, or None if the user evaluates the points.
-        moved: How a sweep shifts and rotates the objective, if it does.
-        traces: For a sweep, the traces of `fun` so far.
-        counts_constraints: Whether to evaluate `host` constraints between the loop's steps, where their calls can be
-            counted. If not, the loop calls back. The other arguments are those of `minimize`.
+    """A user's variables, constraints and objective, from `read_problem`. Use it in the precision of the runs.
 
     Attributes:
-        objective: The user's own objective; None for a built-in one, which needs no check.
+        objective: The user's own objective; None for a built-in one, which needs no check, or if there is none.
         constraints: Those that the user gave.
         hosted: The constraints whose calls are counted, or None.
+        errors: What constraints have raised inside a compiled loop.
+        built_in, built_in_constraints: An objective and constraints of jqpso's own, or None.
+        moved: How a sweep shifts and rotates the objective, if it does.
+        in_sweep: Whether each lane of a tile has its own `args`.
+        x0_fun: `[n]` The objective's values at `x0`, or None if they are not known.
+        compiled_values: See `Check.values`.
         x0: `[n, dim]`, or None.
-        x0_fun: `[n]` The objective's values there, or None if they are not known.
     """
 
-    def __init__(
-        self,
-        fun: AnyFunction | Objective | None,
-        bounds: Bounds,
-        dtype: DType,
-        *,
-        args: tuple[PyTree, ...] = (),
-        x0: PyTree = None,
-        x0_fun: ArrayLike | None = None,
-        init_bounds: Bounds = None,
-        constraints: ConstraintsLike | Constraints = (),
-        integrality: PyTree = None,
-        maximize: bool = False,
-        moved: Moved | None = None,
-        traces: Traces | None = None,
-        counts_constraints: bool = False,
-    ) -> None:
-        self._variables = variables = read_variables(bounds, init_bounds, x0, integrality, dtype)
-        layout, self.maximize = variables.layout, flag("maximize", maximize)
-        self.layout, self.box, self.x0 = layout, variables.box, variables.x0
-        self._swarms = Problem(Merit(None), variables.wider, init_box=variables.init_box)
+    variables: Variables
+    objective: UserFunction | None
+    constraints: list[UserConstraint]
+    hosted: HostConstraints | None
+    errors: list[BaseException]
+    built_in: Objective | None
+    built_in_constraints: Constraints | None
+    maximize: bool
+    moved: Moved | None
+    in_sweep: bool
+    x0_fun: ArrayLike | None = None
+    compiled_values: Callable[[np.ndarray], np.ndarray] | None = None
 
-        self._moved, self._in_sweep = moved, traces is not None
-        self._errors: list[BaseException] = []  # that constraints raised inside a compiled loop
+    def __post_init__(self) -> None:
+        self.layout, self.box, self.x0 = self.variables.layout, self.variables.box, self.variables.x0
+        self._swarms = Problem(Merit(None), self.variables.wider, init_box=self.variables.init_box)
+        self._in_loop = [own for own in self.constraints if self.hosted is None or not own.is_host]
         self._told: set[str] = set()  # the functions that `notice` has named
-        self._built_in_constraints = constraints if isinstance(constraints, Constraints) else None
-        constraints = None if self._built_in_constraints else constraints
-        given = constraints if isinstance(constraints, list | tuple) else [] if constraints is None else [constraints]
-        self.constraints = [
-            UserConstraint(i, one, layout, variables.usual, self._errors) for i, one in enumerate(given)
-        ]
-        self._built_in = fun if isinstance(fun, Objective) and layout.is_plain and not args else None
-        self.objective = None
-        self.compiled_values: Callable[[np.ndarray], np.ndarray] | None = None  # see `Check.values`
-        if callable(fun) and self._built_in is None:
-            name = f"the objective {getattr(fun, '__name__', '')}".removesuffix("<lambda>").strip()
-            self.objective = UserFunction(name, fun, args, self.layout, dtype, one_value, traces)
-            if (traced := self.objective.traced) is not None:
-                check_output(traced.program.outputs)
-            elif under_transformation():
-                reason = (
-                    self.objective.fallback_reason or "JAX cannot trace a jqpso.host objective, or a Choice of objects"
-                )
-                raise self.objective.broken or Untraceable(f"Inside jit or vmap, {name} must be traced: {reason}.")
-
-        hosted = [constraint for constraint in self.constraints if constraint.is_host and counts_constraints]
-        self._in_loop, self.hosted = [own for own in self.constraints if own not in hosted], None
-        self.x0_fun = None if x0_fun is None else self._read_x0_fun(x0_fun)
-        if hosted:
-            probe = self.probe if self.x0 is None else np.asarray(self.x0[0])
-            probe = probe if variables.rounded is None else np.where(variables.rounded, np.rint(probe), probe)
-            self.hosted = HostConstraints(
-                hosted, self.box, layout.integer, np.clip(probe, self.box.lower, self.box.upper)
-            )
-
-    def _read_x0_fun(self, x0_fun: ArrayLike) -> ArrayLike:
-        values = jnp.ravel(x0_fun) if is_traced(x0_fun) else real_numbers(x0_fun).ravel()
-        if self.x0 is None or len(values) != self.given:
-            raise ValueError(f"x0_fun holds {len(values)} values, but x0 holds {self.given} points: give one for each.")
-        if any(constraint.is_host for constraint in self.constraints):
-            raise ValueError("x0_fun cannot be used with host constraints, whose values at x0 are not known.")
-        if not under_transformation() and not np.allclose(self.screen(self.x0).points, self.x0, 1e-12, 0):
-            raise ValueError(
-                "x0_fun needs points that can be results: whole in their integer variables, and on every equality."
-            )
-        return values.astype(self.box.lower.dtype)
 
     @property
     def given(self) -> int:
@@ -146,7 +95,7 @@ class UserProblem:
     @property
     def has_constraints(self) -> bool:
         """Whether there are any besides the bounds."""
-        return bool(self.constraints or self._built_in_constraints)
+        return bool(self.constraints or self.built_in_constraints)
 
     @property
     def is_decoded(self) -> bool:
@@ -156,25 +105,25 @@ class UserProblem:
     @property
     def probe(self) -> np.ndarray:
         """A point of the start range at which to try the objective: off centre, where it may be singular."""
-        return np.asarray(self._swarms.init_box.lower + 0.4 * self._swarms.init_box.width)
+        return off_centre(self._swarms.init_box)
 
     @property
     def on_host(self) -> bool:
         """Whether Python evaluates the objective."""
-        return self._built_in is None and (self.objective is None or self.objective.traced is None)
+        return self.built_in is None and (self.objective is None or self.objective.traced is None)
 
     def core(self, on_host: bool | None = None) -> Problem:
         """Return the problem as the loop takes it, with or without its objective."""
-        fun: Objective | None = self._built_in
+        fun: Objective | None = self.built_in
         if self.on_host if on_host is None else on_host:
             fun = None
         elif self.objective is not None and self.objective.trace is not None:
-            fun = TracedObjective(self.objective.trace.traced, per_lane=self._in_sweep)
-        if fun is not None and self._moved is not None:
-            fun = self._moved.replace(fun=fun)
-        constraints = self._built_in_constraints or joined(self._in_loop)
+            fun = TracedObjective(self.objective.trace.traced, per_lane=self.in_sweep)
+        if fun is not None and self.moved is not None:
+            fun = self.moved.replace(fun=fun)
+        constraints = self.built_in_constraints or combined(self._in_loop)
         hosted = None if self.hosted is None else (self.hosted.limits.lower, self.hosted.limits.upper)
-        merit = Merit(fun, None, self._variables.rounded, constraints, self.maximize, hosted)
+        merit = Merit(fun, None, self.variables.rounded, constraints, self.maximize, hosted)
         return self._swarms.replace(fun=merit.replace(box=self.box) if merit.decodes else merit)
 
     @property
@@ -202,22 +151,22 @@ class UserProblem:
 
     def raise_errors(self) -> None:
         """Raise what a constraint raised while a compiled loop was calling it."""
-        if self._errors:
-            raise self._errors[0]
+        if self.errors:
+            raise self.errors[0]
 
     def forget_errors(self) -> None:
         """Let the loop call the constraints again."""
-        self._errors.clear()
+        self.errors.clear()
 
     def has_raised(self, error: BaseException) -> bool:
         """Whether an error is one that a constraint raised."""
-        return any(error is own for own in self._errors)
+        return any(error is own for own in self.errors)
 
     def check_before(self, budget: int | None) -> None:
         """Hold the traces against their functions at a few points, with a quarter of the budget at most."""
         most_calls = 2**31 if budget is None else (budget - self.given + self.known) // 4
         if check := self._check():
-            check.before(self._variables.usual, None if self.known else self.x0, most_calls)
+            check.before(self.variables.usual, None if self.known else self.x0, most_calls)
         self.fall_back_on_mismatch()
         self.raise_errors()
 
@@ -260,7 +209,7 @@ class UserProblem:
 
     def placed(self, points: np.ndarray) -> np.ndarray:
         """Return the points at which the user's function is called."""
-        return points if self._moved is None else self._moved.unmoved(points)
+        return points if self.moved is None else self.moved.unmoved(points)
 
     def _check(self) -> Check | None:
         functions = [constraint.function for constraint in self._in_loop]
@@ -272,6 +221,11 @@ class UserProblem:
         merit = self.core(on_host=subjects[-1].place >= 0).fun
         assert isinstance(merit, Merit)
         return Check(merit, subjects, self.box, self.compiled_values if subjects[-1].place < 0 else None)
+
+
+def off_centre(box: Box) -> np.ndarray:
+    """Return a point near the middle of a box."""
+    return np.asarray(box.lower + 0.4 * box.width)
 
 
 @jit

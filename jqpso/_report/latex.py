@@ -94,7 +94,7 @@ def _cell(field: Field, room: float) -> str:
 
 
 def _batches(sizes: list[float], room: float) -> Iterator[range]:
-    """Cut a sequence into stretches that each fit the room, or hold one item."""
+    """Cut a sequence into pieces that each fit the room, or hold one item."""
     start, used = 0, 0.0
     for i, size in enumerate(sizes):
         if i > start and used + size > room:

@@ -1,12 +1,20 @@
 """Makes the job of some runs."""
 
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
 from jqpso._core.algorithm import Algorithm
 from jqpso._core.loop import Start
 from jqpso._core.node import is_traced
-from jqpso._core.types import ArrayLike, Numeric
+from jqpso._core.types import ArrayLike, Numeric, PyTree
 from jqpso._engine.job import Job
+from jqpso._engine.lanes import ByRun
 from jqpso._engine.monitor import Monitor
+from jqpso._problem.merit import Merit
 from jqpso._problem.problem import UserProblem
+from jqpso._problem.tracing.program import Traced
 
 
 def job_of(
@@ -25,3 +33,24 @@ def job_of(
             raise ValueError(f"x0 holds {problem.given} points, more than {name} = {limit}.")
     start = Start.of(algorithm, keys, swarm_size, problem.box.dim, iterations, budget, problem.x0)
     return Job(algorithm, problem.core(on_host), start.replace(x0_merits=problem.x0_merits()), monitor)
+
+
+def side_by_side(jobs: Sequence[Job], chosen: np.ndarray) -> Job:
+    """Return one job for runs that each have the data, the bounds and the start of one of several, `chosen [run]`.
+
+    All else is the first job's, and so the same for all runs: the algorithm, the monitor, the planned iterations, the
+    constraints, the integers, and the constants of a trace.
+    """
+
+    def by_run(*leaves: PyTree) -> PyTree:
+        if isinstance(first := leaves[0], Merit):
+            return first.replace(fun=mapped(*(merit.fun for merit in leaves)))
+        if isinstance(first, Traced):
+            return first.replace(data=mapped(*(traced.data for traced in leaves)))
+        return ByRun(np.stack(leaves, -1), chosen)
+
+    def mapped(*trees: PyTree) -> PyTree:
+        return jax.tree.map(by_run, *trees, is_leaf=lambda node: isinstance(node, Traced | Merit))
+
+    problem, start = mapped(*((job.problem, job.start) for job in jobs))
+    return jobs[0].replace(problem=problem, start=start.replace(iterations=jobs[0].start.iterations))

@@ -3,11 +3,11 @@
 from jqpso._problem.hosting import host
 from jqpso._problem.variables.kinds import Choice, Log
 from jqpso._runs.result import Result
+from jqpso._solve.api import minimize
 from jqpso._solve.asktell import AskTell
 from jqpso._solve.checkpoint import load_state, save_state
 from jqpso._solve.contract import check_contract
 from jqpso._solve.for_scipy import scipy_method
-from jqpso._solve.solver import minimize
 
 __all__ = [
     "AskTell",

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jqpso._checks import flag, warn
+from jqpso._core.algorithm import Search
 from jqpso._core.mistakes import nan_warning
 from jqpso._core.types import ArrayLike, Bounds, DType, PathLike, PyTree
 from jqpso._engine.compiler import Compiler
@@ -18,9 +19,11 @@ from jqpso._engine.host_tile import StartOver
 from jqpso._engine.job import Job
 from jqpso._engine.monitor import Progress, Status
 from jqpso._engine.packing import pack
+from jqpso._formats.conversion import converted
 from jqpso._problem.constraints import ConstraintsLike
 from jqpso._problem.journal import Entry
 from jqpso._problem.problem import UserProblem
+from jqpso._problem.reading import read_problem
 from jqpso._problem.trees import map_leaves
 from jqpso._problem.values import one_each
 from jqpso._runs.result import Result, confirmed, joined, presented, raw_result
@@ -30,7 +33,9 @@ from jqpso._solve.options import AlgorithmLike, Seed, in_batches, make_job, read
 from jqpso._solve.partial import no_result, with_entries
 from jqpso._solve.resume import Call, refusal
 from jqpso._solve.seen import Seen
-from jqpso._solve.stored import Plan, Stored, carried_on
+from jqpso._solve.stored import Checkpoint, Effort, carried_on, extended
+
+_WITHIN_AN_ITERATION = "the budget or batch_size, which cannot change in the middle of an iteration"
 
 
 class AskTell:
@@ -84,7 +89,7 @@ class AskTell:
         self._dtype, self._device, self._batch_size = as_dtype(dtype), host_device(device), read_batch_size(batch_size)
         self._is_noisy = flag("noisy", noisy)
         self._problem_of = functools.partial(
-            UserProblem,
+            read_problem,
             None,
             bounds,
             self._dtype,
@@ -161,8 +166,8 @@ class AskTell:
 
     def save(self, path: PathLike) -> None:
         """Write the run to a file, atomically. Any moment will do, also between `ask` and `tell`."""
-        facts = {"call": self._call.record([self._job]), "plan": self._plan(self._job)._asdict()}
-        checkpoint.write(path, "asktell", self._saved(), **facts, started_in_format=2 - self._is_old)
+        header = self._call.header([self._job], self._effort(self._job), self._is_old)
+        checkpoint.write(path, "asktell", self._saved(), **header)
 
     def restore(self, path: PathLike) -> None:
         """Carry on, with the same bits, from what an `AskTell` with the same arguments saved.
@@ -170,46 +175,48 @@ class AskTell:
         A run that has stopped goes on if this one has a larger budget.
         """
         (progress, since), header = checkpoint.read(path, "asktell")
-        stored, problem, differences = Stored(path, [progress] if progress else [], since, header), self._problem, []
+        stored, problem = Checkpoint(path, [progress] if progress else [], since, header), self._problem
         algorithm = self._arguments["algorithm"]
-        algorithms = [stored.algorithm(algorithm, problem.has_constraints)]
-        if stored.is_old and algorithm is None and progress is None:  # which does not show whose it is
-            algorithms.append("eigen_qpso")
+        earlier = stored.earlier_default(algorithm, problem.has_constraints)
+        writers = [earlier or algorithm]
+        if earlier and algorithm is None and progress is None:  # which does not show whose it is
+            writers.append("eigen_qpso")
         with self._computing():
             if stored.is_old != self._is_old:
                 (problem := self._problem_of(counts_constraints=not stored.is_old)).check_before(None)
-            for algorithm in algorithms:
-                job, call = self._job_for(problem, algorithm)
-                if (difference := call.difference(stored, [job], plan := self._plan(job))) is None:
-                    break
-                differences.append(difference)
-            else:
-                raise refusal(path, differences[0])
-            # Formats 1 and 2 hold the values since the last iteration without their points. The same steps give those.
-            told = None if isinstance(since, dict) else since
-            if told and not stored.is_old and Plan.stored(stored, plan) != plan:
-                raise refusal(path, "the budget or batch_size, which cannot change in the middle of an iteration")
-            call.compare(stored, job)
-            progress = next(iter(carried_on(stored, job, plan, lambda progress, _: progress)), None)
-            self._use(problem, job, call, stored.is_old, repeats=told is not None)
-            self._load(progress, since if told is None else {})
-            if told is not None:
-                for values in told:
+            job, call = self._recognised(stored, problem, writers)
+            progress = next(iter(carried_on(stored, job, self._effort(job), lambda progress, _: progress)), None)
+            if not isinstance(since, dict):
+                # Formats 1 and 2 hold the latest values without their points. The same steps give those.
+                self._use(problem, job, call, stored.is_old, repeats=True)
+                self._load(progress, {})
+                for values in since:
                     self.tell(values)
                     self._is_asked = True
                 self._next_points()
-                saved = self._saved()
-                self._use(problem, job, call, stored.is_old)
-                self._load(*saved)
+                progress, since = self._saved()
+            if earlier:
+                job, call = self._job_for(problem, algorithm)
+                progress = progress and extended(converted(progress, job), job)
+            self._use(problem, job, call, stored.is_old)
+            self._load(progress, since)
+
+    def _recognised(self, stored: Checkpoint, problem: UserProblem, writers: list[Any]) -> tuple[Job, Call]:
+        """Return the job of whichever algorithm has written a checkpoint, or refuse that."""
+        differences = []
+        for algorithm in writers:
+            job, call = self._job_for(problem, algorithm)
+            differences.append(call.difference(stored, [job], effort := self._effort(job)))
+            if differences[-1] is None:
+                must_replay = stored.since and not isinstance(stored.since, dict)
+                if must_replay and not stored.is_old and Effort.stored(stored, effort) != effort:
+                    raise refusal(stored.path, _WITHIN_AN_ITERATION)
+                call.compare(stored, job)
+                return job, call
+        raise refusal(stored.path, str(differences[0]))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuilt, (
-            type(self),
-            self._arguments,
-            self._is_old and self._job.algorithm,
-            self._saved(),
-            self._is_asked,
-        )
+        return _rebuilt, (type(self), self._arguments, self._is_old, self._saved(), self._is_asked)
 
     def _saved(self) -> tuple[Progress | None, dict[str, PyTree]]:
         whole, since = self._evaluations.saved()
@@ -225,8 +232,8 @@ class AskTell:
         with precision(self._dtype), jax.default_device(self._device):
             yield
 
-    def _plan(self, job: Job) -> Plan:
-        return Plan.of(job, None, self._batch_size or 0)
+    def _effort(self, job: Job) -> Effort:
+        return Effort.of(job, None, self._batch_size or 0)
 
     def _job_for(self, problem: UserProblem, algorithm: AlgorithmLike | None) -> tuple[Job, Call]:
         job = self._job_of(problem, algorithm=algorithm)
@@ -286,9 +293,12 @@ def _own_copy(given: PyTree) -> PyTree:
 def _rebuilt(kind: type[AskTell], arguments: dict[str, Any], old: PyTree, saved: PyTree, is_asked: bool) -> AskTell:
     AskTell.__init__(solver := object.__new__(kind), **arguments)
     with solver._computing():
+        progress, since = saved
         if old:
             problem = solver._problem_of(counts_constraints=False)
-            solver._use(problem, *solver._job_for(problem, old), is_old=True)
-        solver._load(*saved)
+            solver._use(problem, *solver._job_for(problem, arguments["algorithm"]), is_old=True)
+            if progress and old is not True and solver._job.algorithm.has(Search):  # 0.3.0 pickled the earlier default
+                progress = extended(converted(progress, solver._job), solver._job)
+        solver._load(progress, since)
     solver._is_asked = is_asked
     return solver

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jqpso._core.types import AnyFunction, Bounds, PyTree
+from jqpso._solve.api import minimize
 from jqpso._solve.callbacks import arguments
-from jqpso._solve.solver import minimize
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult

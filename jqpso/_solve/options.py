@@ -97,7 +97,7 @@ def in_batches(job: Job, batch_size: int, swarm_size: int | None) -> Job:
     """Have the default fill batches of some size: also the first, unless the user has given a `swarm_size`."""
     if batch_size == 1 or not job.algorithm.has(Portfolio):
         return job
-    if swarm_size is None and not job.algorithm.moves:
+    if swarm_size is None and job.algorithm.only_searches:
         size = min(whole_batches(int(job.start.size), batch_size), job.start.capacity)  # type: ignore[arg-type]
         job = job.replace(start=job.start.replace(size=size))
     return job.replace(algorithm=with_batch_size(job.algorithm, min(batch_size, _LARGEST_BATCH)))

@@ -7,6 +7,7 @@ import numpy as np
 
 from jqpso._engine.devices import precision
 from jqpso._engine.monitor import Status
+from jqpso._engine.run import Observer
 from jqpso._engine.tile import Tile
 from jqpso._problem.journal import Entry
 from jqpso._runs.result import Result, joined, raw_result
@@ -32,26 +33,34 @@ def with_entries(result: Result, entries: list[Entry], maximize: bool) -> Result
 
 
 @dataclasses.dataclass
-class PartialResult:
+class PartialResult(Observer):
     """Follows the tiles of one search, for when Ctrl-C or an exception ends it.
 
     Attributes:
-        tiles: By number, those that have been started, or their raw results.
         evaluations: The calls that Python makes, if it does.
     """
 
     runs: int
-    width: int
     maximize: bool
-    tiles: dict[int, Tile | Result] = dataclasses.field(default_factory=dict)
-    evaluations: Evaluations | None = None
+    evaluations: Evaluations | None
+    _tiles: dict[tuple[int, int], Tile | Result] = dataclasses.field(default_factory=dict)  # by width and first run
+
+    is_in_step = False
+
+    def made(self, tile: Tile, runs: np.ndarray) -> None:
+        self._tiles[len(runs), runs[0]] = tile
+
+    def finish(self, runs: np.ndarray, raw: Result) -> Result:
+        """Keep a finished tile's raw result in the place of the tile, and return it."""
+        self._tiles[len(runs), runs[0]] = raw
+        return raw
 
     def result(self, dim: int) -> Result | None:
         """Return a joined result, in which runs that have seen no value have NaN; or None if all are such."""
         result = no_result(self.runs, dim, Status.INTERRUPTED)
-        for number, tile in self.tiles.items():
+        for (width, first), tile in list(self._tiles.items()):
             if (raw := self._so_far(tile)) is not None:
-                own = slice(number * self.width, (number + 1) * self.width)
+                own = slice(first, first + width)
                 done = joined([raw], len(result.fun[own]), None)
                 for name in ("x", "fun", "nfev", "nit", "maxcv"):
                     result[name][own] = done[name]

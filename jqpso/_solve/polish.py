@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jqpso._core import streams
@@ -18,8 +19,12 @@ from jqpso._core.numerics.arrays import either
 from jqpso._core.numerics.random import Random
 from jqpso._core.problem import Problem
 from jqpso._core.types import Numeric, PyTree
-from jqpso._engine.job import Job
+from jqpso._engine.devices import precision
+from jqpso._engine.job import Job, as_array
+from jqpso._engine.kernels import Executable
 from jqpso._engine.monitor import Progress, Status
+from jqpso._engine.run import Observer
+from jqpso._engine.tile import Tile
 from jqpso._identity import jit
 from jqpso._problem.merit import Merit
 
@@ -137,3 +142,26 @@ def polished(job: Job, best: Best, status: Array, allowance: Numeric) -> Best:
     descend = functools.partial(_descend, job.problem)
     x, merit = (descend if best.best_x.ndim == 1 else jax.vmap(descend, -1, -1))(job.start.key, best.best_x, spent)
     return either(merit < best.best_fun, Best(x, merit, spent), best)._replace(nfev=best.nfev + spent)
+
+
+def polished_in(tile: Tile, progress: Progress, allowance: Numeric) -> Progress:
+    """Polish some runs of a tile's job, on its device."""
+    best = _kernel(tile)(tile.job, Best.of(progress), progress.status, np.int32(allowance))
+    return jax.device_get(best.put_into(progress))
+
+
+class CompilesPolish(Observer):
+    """Has polish traced while a tile's own kernels compile."""
+
+    is_in_step = False
+
+    def made(self, tile: Tile, runs: np.ndarray) -> None:
+        tile.compile()
+        _kernel(tile)
+
+
+def _kernel(tile: Tile) -> Executable:
+    batch, dim, job = tile.job.start.key.shape[1:], tile.job.problem.box.dim, tile.job
+    with precision(tile.dtype):
+        like = (np.zeros((dim, *batch), tile.dtype), np.zeros(batch, tile.dtype), as_array(np.zeros(batch, int)))
+        return tile.compiler(polished, tile.device, job, Best._make(like), np.zeros(batch, np.int32), np.int32(0))

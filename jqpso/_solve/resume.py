@@ -1,6 +1,6 @@
 """Tells whether a checkpoint belongs to a call."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -17,7 +17,7 @@ from jqpso._identity import Identity, digest_of, holds_users_code, package_diges
 from jqpso._problem.changes import Evidence, changes, samples_of
 from jqpso._problem.problem import UserProblem
 from jqpso._runs.result import joined, raw_result
-from jqpso._solve.stored import Plan, Stored
+from jqpso._solve.stored import Checkpoint, Effort
 
 _ALGORITHM, _OBJECTIVE = "the algorithm", "the objective"
 
@@ -44,8 +44,13 @@ class Call:
         self._swarm_size = (job.start.capacity, job.start.size)
         self._package = [jqpso.__version__, package_digest("jqpso._core", "jqpso._algorithms")]
 
-    def record(self, jobs: Sequence[Job], is_idle: bool = True) -> dict[str, Any]:
-        """Return what a checkpoint of some tiles stores. `is_idle` says that the user's functions are at rest."""
+    def header(self, jobs: Sequence[Job], effort: Effort, is_old: bool, is_idle: bool = True) -> dict[str, Any]:
+        """Return what a checkpoint of some tiles says of the call.
+
+        Args:
+            is_old: See `Checkpoint.is_old`.
+            is_idle: Whether the user's functions are at rest.
+        """
         samples = {
             role: max(self._stored_samples.get(role, []), own, key=len)
             for role, own in samples_of(self._problem).items()
@@ -53,18 +58,19 @@ class Call:
         for name, identity in self._identities.items() if is_idle else ():
             identity.note_state(self._roots[name])
         identities = {name: identity.as_json() for name, identity in self._identities.items()}
-        return {
+        call = {
             "arguments": _arguments(jobs, self._swarm_size),
             "code": identities,
             "programs": self._programs,
             "samples": samples,
             "jqpso": self._package,
         }
+        return {"call": call, "plan": effort._asdict(), "started_in_format": 2 - is_old, "is_converted": is_old}
 
-    def difference(self, stored: Stored, jobs: Sequence[Job], plan: Plan) -> str | None:
+    def difference(self, stored: Checkpoint, jobs: Sequence[Job], effort: Effort) -> str | None:
         """Name what shows that a checkpoint is another call's, if anything does. A larger budget does not."""
-        found, then = self._difference(stored.header, jobs), Plan.stored(stored, plan)
-        if found is None or not then.allows(plan, stored):
+        found, then = self._difference(stored.header, jobs), Effort.stored(stored, effort)
+        if found is None or not then.allows(effort, stored):
             return found
         samples = next((len(rows) for tile in stored.tiles for rows in tile.history.values()), 0)
 
@@ -91,7 +97,7 @@ class Call:
         self._identities[name].inherit_state(stored := Identity.stored(call["code"][name]))
         return stored.changes(self._identities[name])
 
-    def compare(self, stored: Stored, job: Job) -> None:
+    def compare(self, stored: Checkpoint, job: Job) -> None:
         """Refuse a checkpoint if a function no longer gives the stored values. Warn of edits that may not matter."""
         call, problem = stored.header.get("call", {"programs": {}, "code": {}}), self._problem
         same = {name for name, now in self._programs.items() if same_program(call["programs"].get(name), now)}
@@ -115,7 +121,7 @@ class Call:
             )
 
 
-def _best_points(stored: Stored, job: Job) -> tuple[np.ndarray, np.ndarray]:
+def _best_points(stored: Checkpoint, job: Job) -> tuple[np.ndarray, np.ndarray]:
     """Return `[n, dim]` and `[n]`: the best point of each stored run, and those that have been evaluated since."""
     x, fun = np.zeros((0, job.problem.box.dim), job.dtype), np.zeros(0)
     for tile in stored.tiles[:1]:
@@ -164,21 +170,3 @@ def refusal(path: PathLike, difference: str) -> ValueError:
         f"The checkpoint {path} is from a call with other arguments or another objective: they differ in "
         f"{difference}. Use the same, or another file."
     )
-
-
-def find(stored: Stored, problem: UserProblem, call: Call, tiling: Callable[[bool], tuple[list[Job], Plan]]) -> bool:
-    """Refuse a checkpoint that is not a call's. Return whether Python evaluated the objective, as it will go on to.
-
-    Args:
-        tiling: Gives the tiles' jobs and their plan, for an objective on the host or not.
-    """
-    trace, differences = problem.objective and problem.objective.trace, []
-    for on_host in (problem.on_host, not problem.on_host)[: 2 if trace and not trace.fault else 1]:
-        jobs, plan = tiling(on_host)
-        differences.append(call.difference(stored, jobs, plan))
-        if differences[-1] is None:
-            if on_host and problem.objective and not problem.on_host:
-                problem.objective.fallback_reason = f"it was when {stored.path} was saved"
-            call.compare(stored, jobs[0])
-            return on_host
-    raise refusal(stored.path, str(differences[0]))

@@ -9,6 +9,7 @@ import numpy as np
 
 from jqpso._algorithms.hybrid.agreement import Tally
 from jqpso._algorithms.hybrid.portfolio import carried_over
+from jqpso._core.algorithm import Algorithm
 from jqpso._core.types import Numeric, PathLike
 from jqpso._engine.devices import precision
 from jqpso._engine.job import MOST, Job
@@ -18,7 +19,7 @@ from jqpso._solve import checkpoint
 from jqpso._solve.options import AlgorithmLike, read_algorithm
 
 
-class Stored(NamedTuple):
+class Checkpoint(NamedTuple):
     """What a checkpoint of `minimize` or `AskTell` holds.
 
     Attributes:
@@ -32,7 +33,7 @@ class Stored(NamedTuple):
     header: dict[str, Any]
 
     @classmethod
-    def of_minimize(cls, path: PathLike | None) -> "Stored | None":
+    def of_minimize(cls, path: PathLike | None) -> "Checkpoint | None":
         """Read a checkpoint, if there is something to carry on from. An empty file only reserves its name."""
         if path is None or not Path(path).exists() or (Path(path).is_file() and not Path(path).stat().st_size):
             return None
@@ -41,20 +42,20 @@ class Stored(NamedTuple):
 
     @property
     def is_old(self) -> bool:
-        """Whether jqpso 0.1 started the run. It then carries on with that version's default and its way of counting."""
+        """Whether jqpso 0.1 started the run, which then goes on counting its evaluations as that version did."""
         return self.header["format"] == 1 or self.header.get("started_in_format") == 1
 
-    def algorithm(self, given: AlgorithmLike | None, has_constraints: bool) -> AlgorithmLike | None:
-        """Return the algorithm with which to carry on."""
-        if not self.is_old:
-            return given
+    def earlier_default(self, given: AlgorithmLike | None, has_constraints: bool) -> Algorithm | None:
+        """Return the earlier default solver that wrote it, in a call with some `algorithm`; or None if none did."""
+        if not self.is_old or self.header.get("is_converted"):
+            return None
         if given is not None:
             return as_it_was(read_algorithm(given))
         has_searches = not self.tiles or any(isinstance(memory, Tally) for memory in self.tiles[0].state.memory)
         return defaults()[has_constraints if has_searches else 2]
 
 
-class Plan(NamedTuple):
+class Effort(NamedTuple):
     """What may change when a run carries on.
 
     Attributes:
@@ -69,13 +70,13 @@ class Plan(NamedTuple):
     batch_size: int = 1
 
     @classmethod
-    def of(cls, job: Job, polish: Numeric | None, batch_size: int) -> "Plan":
+    def of(cls, job: Job, polish: Numeric | None, batch_size: int) -> "Effort":
         """Return a job's."""
         numbers = jax.tree.map(int, (job.start.iterations, job.start.max_evaluations, polish))
         return cls._make([*numbers, bool(job.monitor.until_converged), batch_size])
 
     @classmethod
-    def stored(cls, stored: Stored, now: "Plan") -> "Plan":
+    def stored(cls, stored: Checkpoint, now: "Effort") -> "Effort":
         """Return a checkpoint's. One of format 1 has no more than its state says."""
         if "plan" in stored.header or not stored.tiles:
             return cls(**stored.header.get("plan", now._asdict()))
@@ -83,8 +84,8 @@ class Plan(NamedTuple):
         budget = None if state.max_evaluations is None else int(state.max_evaluations.max())
         return cls(int(state.iterations), budget)
 
-    def allows(self, now: "Plan", stored: Stored) -> bool:
-        """Whether a run with this plan may go on with another: if that gives it more than it had, or has spent."""
+    def allows(self, now: "Effort", stored: Checkpoint) -> bool:
+        """Whether a run with this effort may go on with another: if that gives it more than it had, or has spent."""
         if self.budget is None or now.budget is None:
             return self.budget is now.budget and now.iterations >= self.iterations
         if self.is_open_ended and all(tile.nit.max() <= now.iterations for tile in stored.tiles):
@@ -111,20 +112,22 @@ def extended(progress: Progress, job: Job) -> Progress:
     return progress.replace(state=new, status=now.astype(np.int32), history=history)
 
 
-def carried_on(stored: Stored, job: Job, plan: Plan, polish: Callable[[Progress, int], Progress]) -> list[Progress]:
-    """Return the tiles of a checkpoint that belongs to a job, made ready for its plan.
+def carried_on(
+    stored: Checkpoint, job: Job, effort: Effort, polish: Callable[[Progress, int], Progress]
+) -> list[Progress]:
+    """Return the tiles of a checkpoint that belongs to a job, made ready for its effort.
 
     Args:
         polish: Spends some evaluations on that. A checkpoint is saved before it, so a run that goes on repeats it.
     """
-    then, tiles = Plan.stored(stored, plan), [job.restored(tile, carried_over) for tile in stored.tiles]
-    has_agreed = not plan.is_open_ended and any(Status.AGREED in np.ravel(tile.status) for tile in tiles)
-    is_same = (then.iterations, then.budget) == (plan.iterations, plan.budget)
+    then, tiles = Effort.stored(stored, effort), [job.restored(tile, carried_over) for tile in stored.tiles]
+    has_agreed = not effort.is_open_ended and any(Status.AGREED in np.ravel(tile.status) for tile in tiles)
+    is_same = (then.iterations, then.budget) == (effort.iterations, effort.budget)
     if "plan" not in stored.header:  # where the budget of a run that has stopped early reads as what it has spent
-        is_same |= then.iterations == plan.iterations and all(
+        is_same |= then.iterations == effort.iterations and all(
             Status.EVALUATIONS not in np.ravel(t.status) for t in tiles
         )
     if is_same and not has_agreed:
         return tiles
     with precision(job.dtype):
-        return [extended(polish(tile, then.polish) if then.polish and plan.polish else tile, job) for tile in tiles]
+        return [extended(polish(tile, then.polish) if then.polish and effort.polish else tile, job) for tile in tiles]

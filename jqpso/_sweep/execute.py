@@ -13,7 +13,9 @@ import numpy as np
 
 from jqpso._checks import resolve
 from jqpso._engine.devices import precision
-from jqpso._engine.tile import TooWide
+from jqpso._engine.monitor import Status
+from jqpso._engine.run import Observer, run
+from jqpso._engine.tile import Tile
 from jqpso._problem.hosting import Host
 from jqpso._sweep.cluster import Cluster
 from jqpso._sweep.local import Local
@@ -48,6 +50,22 @@ class Estimate:
     compilations: int
     memory_bytes: int
     seconds: float
+
+
+class _Stopwatch(Observer):
+    """Notes the time and the iteration after the first two chunks of a tile, and then stops it."""
+
+    def __init__(self) -> None:
+        self.marks: list[tuple[float, int]] = []
+
+    def look(self, tiles: list[Tile]) -> Status:
+        self.marks.append((time.perf_counter(), tiles[0].iteration))
+        return Status.TIME if len(self.marks) > 1 else Status.RUNNING
+
+    def read(self, tile: Tile, runs: np.ndarray) -> int:
+        """Take a last look, and return the bytes that the tile needs."""
+        self.look([tile])
+        return tile.wait()
 
 
 def _methods(names: Collection[str], spec: Spec) -> set[str]:
@@ -97,7 +115,7 @@ class Sweep:
             is_elsewhere = self._executor is not self._here and isinstance(self._plan.spec.functions[name], Host)
             if is_elsewhere or any(not shape.on_host or cell.id in done for cell, shape in cells):
                 continue
-            if failure := self._runner.try_out([cell for cell, _ in cells], cells[0][1].layout.width):
+            if failure := self._runner.try_out([cell for cell, _ in cells], cells[0][1].tiling.width):
                 failure.error.add_note(f"{name} fails in every cell, so nothing was run. The first: {failure.cell}.")
                 raise failure.error
         for notice in (*self._plan.notices.values(), *self._stored.warnings):
@@ -166,10 +184,10 @@ class Sweep:
         slots = len(self._executor.slots)
 
         def padded_work(shape: Shape) -> int:
-            groups, width = shape.shares(lambda cell: missing_runs(cell, done)), shape.layout.width
+            groups, width = shape.shares(lambda cell: missing_runs(cell, done)), shape.tiling.width
             return sum(-(-sum(len(runs) for _, runs in own) // width) * width * work_of(own[0][0]) for own in groups)
 
-        seconds, memory = 0.0, max((shape.layout.width * shape.run_bytes for shape in shapes), default=0)
+        seconds, memory = 0.0, max((shape.tiling.width * shape.run_bytes for shape in shapes), default=0)
         if compiled := [shape for shape in shapes if not shape.on_host]:
             to_compile, per_work, needed = self._time(max(compiled, key=padded_work))
             seconds += (to_compile * len(compiled) + per_work * sum(map(padded_work, compiled))) / slots
@@ -184,20 +202,13 @@ class Sweep:
 
     def _time(self, shape: Shape) -> tuple[float, float, int]:
         """Return the seconds that a shape takes on this machine to compile and per unit of work, and a tile's bytes."""
-        cell, layout, started = max(shape.cells, key=work_of), shape.layout._replace(depth=1), time.perf_counter()
-        while True:
-            tile = self._plan.jobs.tile(TilePlan(layout, False, [(cell, np.arange(1))]), self._here.slots[0])
-            try:
-                tile.advance(1)
-                break
-            except TooWide as error:
-                if layout.width == 1:
-                    raise
-                layout = layout.narrower(error.times)
-        compiled, before = time.perf_counter(), tile.iteration
-        tile.advance(tile.stretch())
-        work = layout.width * cell.settings["swarm_size"] * (cell.settings["dim"] + 2) * max(tile.iteration - before, 1)
-        return compiled - started, (time.perf_counter() - compiled) / work, tile.wait()
+        cell, jobs, watch = max(shape.cells, key=work_of), self._plan.jobs, _Stopwatch()
+        plan, started = TilePlan(shape.tiling._replace(depth=1), False, [(cell, np.arange(1))]), time.perf_counter()
+        job, lanes = jobs.of_runs(plan), plan.lanes(jobs.seeds)
+        finished = run(job, lanes, None, [watch], read=watch.read, slots=self._here.slots, compiler=jobs.compiler)
+        (compiled, before), (ended, after) = watch.marks[0], watch.marks[-1]
+        work = finished.lanes.tiling.width * cell.settings["swarm_size"] * (cell.settings["dim"] + 2)
+        return compiled - started, (ended - compiled) / (work * max(after - before, 1)), finished.results[0]
 
     def _seconds_a_call(self, cell: Cell) -> float:
         problem = self._plan.jobs.problem(cell)

@@ -12,21 +12,20 @@ import numpy as np
 
 from jqpso._core.algorithm import Algorithm
 from jqpso._core.numerics.random import run_keys
-from jqpso._core.types import Device, DType, PyTree
+from jqpso._core.types import Device, DType
 from jqpso._engine.compiler import Compiler
 from jqpso._engine.devices import by_default_on, precision
 from jqpso._engine.job import Job
+from jqpso._engine.lanes import ByRun
 from jqpso._engine.monitor import Monitor
 from jqpso._engine.tile import Tile
 from jqpso._functions import function as test
 from jqpso._functions.facts import FACTS, TARGETS, is_restricted, sides, usual_optimum
 from jqpso._functions.suites.design import Design
-from jqpso._problem.merit import Merit
 from jqpso._problem.problem import UserProblem
 from jqpso._problem.samples import Samples
-from jqpso._problem.tracing.program import Traced
 from jqpso._problem.tracing.trace import Traces
-from jqpso._runs.jobs import job_of
+from jqpso._runs.jobs import job_of, side_by_side
 from jqpso._sweep.problems import problem_for
 from jqpso._sweep.spec.arguments import Arguments
 from jqpso._sweep.spec.builders import Own, algorithm_of
@@ -170,54 +169,28 @@ class Jobs:
 
     def tile(self, plan: TilePlan, device: Device) -> Tile:
         """Return a tile whose objective is in the loop."""
-        return Tile(self.tile_job(plan), device, self.compiler, plan.layout.repeats)
+        return Tile(self.tile_job(plan), device, self.compiler, plan.tiling.repeats)
 
-    def tile_job(self, plan: TilePlan, spent: int = 0) -> Job:
-        """Put runs side by side, in a tile or a stack of tiles. A lane without a run has a copy of the one before.
+    def tile_job(self, plan: TilePlan) -> Job:
+        """Return the job of a tile, or of a stack of tiles."""
+        return next(plan.lanes(self.seeds).jobs(self.of_runs(plan)))
+
+    def of_runs(self, plan: TilePlan, spent: int = 0) -> Job:
+        """Return the job of all runs of a plan, whose arrays are `ByRun`.
 
         On the host, each run has `spent` evaluations already, and a cell's first has those of the check besides.
         """
-        (width, _, depth), cells = plan.layout, [cell for cell, _ in plan.shares]
-        lanes, entries = plan.lanes(self.seeds), list(map(self._entry, cells))
-        in_lane = np.full(depth * width, -1)
-        in_lane[lanes] = np.arange(len(lanes))
-        in_lane = in_lane[np.maximum.accumulate(np.where(in_lane < 0, 0, np.arange(len(in_lane))))]
-        in_lane = in_lane.reshape((depth,) * (depth > 1) + (width,) * (width > 1))
-        owners, runs = plan.owners[in_lane], plan.runs[in_lane]
-
-        def by_lane(array: np.ndarray, index: np.ndarray) -> np.ndarray:
-            """Turn `[..., choice]` into `[tile, ..., lane]`."""
-            chosen = array.take(index, -1)
-            return np.ascontiguousarray(np.moveaxis(chosen, -2, 0)) if depth > 1 else np.asarray(chosen)
-
-        def by_tile(tree: PyTree) -> PyTree:
-            return jax.tree.map(lambda leaf: np.stack([leaf] * depth), tree) if depth > 1 else tree
-
-        def stacked(*leaves: PyTree) -> PyTree:
-            if isinstance(first := leaves[0], Merit):  # the lanes share their constraints and their integers
-                return by_tile(first.replace(fun=None)).replace(fun=side_by_side(*(merit.fun for merit in leaves)))
-            if isinstance(first, Traced):  # and the constants of a trace
-                data = jax.tree.map(stacked, *(traced.data for traced in leaves))
-                return first.replace(data=data, constants=by_tile(first.constants))
-            return by_lane(np.stack(leaves, -1), kinds)
-
-        def side_by_side(*trees: PyTree) -> PyTree:
-            return jax.tree.map(stacked, *trees, is_leaf=lambda node: isinstance(node, Traced | Merit))
-
+        cells, owners, runs = plan.cells, plan.owners, plan.runs
+        entries = list(map(self._entry, cells))
         _, firsts, kinds = np.unique([entry.kind for entry in entries], return_index=True, return_inverse=True)
-        jobs, kinds = [self.job(cells[i], plan.on_host) for i in firsts], kinds[owners]
-        problem, start = side_by_side(*((job.problem, job.start.replace(x0=None)) for job in jobs))
-        numbers = np.array([entry.numbers for entry in entries], self.header.dtype).T
-        algorithm = jax.tree.unflatten(jax.tree.structure(jobs[0].algorithm), [by_lane(row, owners) for row in numbers])
+        job = side_by_side([self.job(cells[i], plan.on_host) for i in firsts], kinds[owners])
+        numbers = [ByRun(row, owners) for row in np.array([entry.numbers for entry in entries], self.header.dtype).T]
         seeds = np.array([self.seeds[cell.id] for cell in cells], np.uint64)
-        # All lanes of a tile count iterations together. A tile without a run has none to do.
-        iterations = jobs[0].start.iterations
-        iterations = iterations * (np.arange(depth) <= lanes.max() // width) if depth > 1 else iterations
-        start = start.replace(key=by_lane(run_keys(seeds[plan.owners], plan.runs), in_lane), iterations=iterations)
+        start = job.start.replace(key=ByRun(np.asarray(run_keys(seeds[owners], runs))))
         if plan.on_host:
             checks = np.array([self.checked[entry.problem].calls for entry in entries])
-            start = start.replace(spent=np.asarray(spent + checks[owners] * (runs == 0), np.int32))
-        return Job(algorithm, problem, start.replace(x0=by_tile(jobs[0].start.x0)), by_tile(jobs[0].monitor))
+            start = start.replace(spent=ByRun(np.asarray(spent + checks[owners] * (runs == 0), np.int32)))
+        return job.replace(algorithm=jax.tree.unflatten(jax.tree.structure(job.algorithm), numbers), start=start)
 
 
 def _levels(optimum: float, dtype: DType) -> np.ndarray:

@@ -14,6 +14,7 @@ import jqpso
 from jqpso._core.numerics.random import GENERATOR
 from jqpso._engine.devices import Hardware, check_history, precision, swarm_bytes
 from jqpso._engine.job import as_array
+from jqpso._engine.lanes import Tiling
 from jqpso._functions.facts import is_design
 from jqpso._identity import Fingerprint, Identity, package_digest, program_record, tracer_versions
 from jqpso._problem.problem import UserProblem
@@ -24,7 +25,7 @@ from jqpso._sweep.spec.expand import Spec
 from jqpso._sweep.spec.objectives import Family
 from jqpso._sweep.store.methods import problem_of
 from jqpso._sweep.store.results import FORMAT, Manifest, records_targets
-from jqpso._sweep.tiles import Layout, Share, TilePlan, accelerator_layout, cpu_layout, tiles_of
+from jqpso._sweep.tiles import Share, TilePlan, accelerator_tiling, cpu_tiling, tiles_of
 
 Done = dict[str, np.ndarray]  # the indices of the stored runs, by cell
 _SUITE_WIDTH = 16  # on a CPU: a tile holds one function, of which a study has 15 runs, or 30 or 51
@@ -50,7 +51,7 @@ class Shape:
     run_bytes: int
     shared_bytes: int
     seeds: Mapping[str, int]
-    layout: Layout = dataclasses.field(default_factory=Layout)
+    tiling: Tiling = dataclasses.field(default_factory=Tiling)
     mixes_sizes: bool = False
     groups: dict[Hashable, list[Cell]] = dataclasses.field(default_factory=dict)
 
@@ -74,7 +75,7 @@ class Shape:
     def tiles_of(self, runs_of: Callable[[Cell], np.ndarray]) -> Iterator[TilePlan]:
         """Fill tiles with some runs of each cell."""
         for shares in self.shares(runs_of):
-            yield from tiles_of(shares, self.seeds, self.layout, self.on_host)
+            yield from tiles_of(shares, self.seeds, self.tiling, self.on_host)
 
 
 def missing_runs(cell: Cell, done: Done) -> np.ndarray:
@@ -162,8 +163,8 @@ class Plan:
             shared_bytes = sum(c.nbytes if isinstance(c, np.ndarray) else 2**40 for c in constants)  # no stack of keys
             run_bytes += 48 * job.monitor.samples
             self._shapes[key] = Shape(problem.on_host, run_bytes, shared_bytes, self.jobs.seeds)
-        # They also share constraints, kinds of variable and starting points, so such a problem has tiles of its own.
-        own = (problem_of(settings), settings.get("max_evaluations")) if problem.is_decoded or problem.given else None
+        # They also share constraints and kinds of variable, so such a problem has tiles of its own.
+        own = (problem_of(settings), settings.get("max_evaluations")) if problem.is_decoded else None
         return self._shapes[key].groups.setdefault((name, own, *map(id, constants), settings["iterations"]), [])
 
     def _note_programs(self, cell: Cell, problem: UserProblem) -> None:
@@ -197,23 +198,23 @@ class Plan:
         self.shapes = [self.fitted(shape, hardware, stored, done) for shape in self.shapes]
 
     def fitted(self, shape: Shape, hardware: Hardware, stored: Mapping[str, int], done: Done) -> Shape:
-        """Return a shape with its layout."""
+        """Return a shape with its tiling."""
         if is_solver(shape.cells[0].settings):
             return shape
         if hardware.platform != "cpu" and not shape.on_host:
             shape = dataclasses.replace(shape, mixes_sizes=True)
-            layout = accelerator_layout(
+            tiling = accelerator_tiling(
                 shape.shares(lambda c: missing_runs(c, {})), shape.seeds, hardware, shape.run_bytes
             )
-            width = next((stored[cell.id] for cell in shape.cells if cell.id in stored), layout.width)
-            return dataclasses.replace(shape, layout=layout if width == layout.width else Layout(width))
+            width = next((stored[cell.id] for cell in shape.cells if cell.id in stored), tiling.width)
+            return dataclasses.replace(shape, tiling=tiling if width == tiling.width else Tiling(width))
         width = Hardware.cpu().tile_width(shape.run_bytes, [], fixed=True)
         if isinstance(self.spec.functions[shape.cells[0].settings["function"]], Family):
             width = min(width, _SUITE_WIDTH)
         if shape.on_host:
-            return dataclasses.replace(shape, layout=Layout(width))
+            return dataclasses.replace(shape, tiling=Tiling(width))
         shares, run_bytes = shape.shares(lambda c: missing_runs(c, done)), shape.run_bytes + shape.shared_bytes // width
-        return dataclasses.replace(shape, layout=cpu_layout(shares, shape.seeds, width, run_bytes))
+        return dataclasses.replace(shape, tiling=cpu_tiling(shares, shape.seeds, width, run_bytes))
 
     def note_state(self) -> None:
         """After calls of the user's objectives, take what has changed in them for their own state."""
@@ -234,7 +235,7 @@ class Plan:
     def manifest(self) -> Manifest:
         """Return all that a store records of the sweep. Before `fit`, the device and the widths are None."""
         header = self.spec.header
-        widths = {cell.id: shape.layout.width for shape in self.shapes for cell in shape.cells}
+        widths = {cell.id: shape.tiling.width for shape in self.shapes for cell in shape.cells}
         cells = {
             cell.id: {
                 "runs": cell.runs,

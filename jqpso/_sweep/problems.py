@@ -15,6 +15,7 @@ from jqpso._functions.suites.design import Conditions, Cost, Design
 from jqpso._problem.hosting import Host
 from jqpso._problem.merit import Constraints
 from jqpso._problem.problem import UserProblem
+from jqpso._problem.reading import read_problem
 from jqpso._problem.tracing.trace import Traces
 from jqpso._sweep.spec.arguments import Arguments
 from jqpso._sweep.spec.cells import args_of, boxes_of
@@ -51,7 +52,7 @@ def problem_for(
         texts.pop("constraints", None)  # the others say how the variables reach the function, which its trace holds
         traces = all_traces[settings["function"], *texts.items()]
         function, arguments = _bound(function, settings), arguments | {"args": (args_of(settings),), "traces": traces}
-    return UserProblem(function, bounds, dtype, **arguments)
+    return read_problem(function, bounds, dtype, **arguments)
 
 
 def _with_keywords(function: AnyFunction, x: PyTree, keywords: dict[str, PyTree]) -> object:
@@ -80,6 +81,6 @@ def _design_problem(design: Design, dtype: DType, **arguments: Any) -> UserProbl
     # No point is moved onto the equalities, because the competition counts every evaluation of a constraint.
     constraints = Constraints((Conditions(design.formula),), lower, upper, ()) if len(lower) else None
     integrality, bounds = np.isin(range(len(design.lower)), design.integers), Box(design.lower, design.upper)
-    return UserProblem(
+    return read_problem(
         Cost(design.formula), bounds, dtype, constraints=constraints, integrality=integrality, **arguments
     )

@@ -18,7 +18,7 @@ from jqpso._sweep.spec.cells import Cell
 Pair = tuple[Cell, dict[str, Any]]  # a cell of the spec, and the record of a stored one
 
 
-class Agreement(enum.IntEnum):
+class Match(enum.IntEnum):
     """How far a run that is done again follows the stored one. Rounding alone can part them after some iterations."""
 
     NONE = 0
@@ -36,7 +36,7 @@ class Replay:
     runs: Done
     device: Device
 
-    def agreements(self, pairs: list[Pair]) -> list[Agreement]:
+    def matches(self, pairs: list[Pair]) -> list[Match]:
         """Do the first stored run of some cells again."""
         if not pairs:
             return []
@@ -51,9 +51,7 @@ class Replay:
                     for i, id_ in enumerate(rows.cells):
                         now[id_, rows.columns["run"][i]] = {name: column[i] for name, column in rows.columns.items()}
         olds = [stored[record["key"]] for _, record in pairs]
-        return [
-            self._agreement(now.get((cell.id, old["run"])), old) for (cell, _), old in zip(pairs, olds, strict=True)
-        ]
+        return [self._match(now.get((cell.id, old["run"])), old) for (cell, _), old in zip(pairs, olds, strict=True)]
 
     def _first_runs(self, pairs: list[Pair]) -> dict[str, dict[str, Any]]:
         first = {record["key"]: int(self.runs[record["key"]].min()) for _, record in pairs}
@@ -63,14 +61,14 @@ class Replay:
             found |= {row["cell"]: row for row in rows.iter_rows(named=True)}
         return found
 
-    def _agreement(self, now: dict[str, Any] | None, stored: dict[str, Any]) -> Agreement:
+    def _match(self, now: dict[str, Any] | None, stored: dict[str, Any]) -> Match:
         if now is None:
-            return Agreement.NONE
+            return Match.NONE
         if all(self._are_close(now[name], stored[name]) for name in ("fun", "nfev", "x", "history") if name in now):
-            return Agreement.FULL
+            return Match.FULL
         if "history" not in now:
-            return Agreement.UNKNOWN
-        return Agreement.AT_FIRST if self._are_close(now["history"][:2], stored["history"][:2]) else Agreement.NONE
+            return Match.UNKNOWN
+        return Match.AT_FIRST if self._are_close(now["history"][:2], stored["history"][:2]) else Match.NONE
 
     def _are_close(self, now: np.ndarray, stored: Any) -> bool:
         tolerance = float(np.finfo(self.plan.jobs.header.dtype).eps) ** 0.4

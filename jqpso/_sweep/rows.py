@@ -8,6 +8,7 @@ import numpy as np
 
 from jqpso._core.problem import infeasible_from
 from jqpso._engine.devices import precision
+from jqpso._engine.lanes import EMPTY
 from jqpso._engine.monitor import Status
 from jqpso._engine.tile import Tile
 from jqpso._problem.changes import samples_of
@@ -21,15 +22,15 @@ from jqpso._sweep.tiles import TilePlan
 Columns = dict[str, np.ndarray]  # `[run, ...]`
 
 
-def columns_of(jobs: Jobs, plan: TilePlan, tile: Tile) -> Columns:
-    """Read a finished tile. Its points are still the swarm's, and its values merits."""
+def columns_of(tile: Tile, runs: np.ndarray) -> Columns:
+    """Read the lanes of a finished tile that hold `runs [lane]`. Its points are the swarm's, and its values merits."""
     assert tile.progress is not None
-    state, every, (width, _, depth) = tile.progress.state, tile.job.monitor.every, plan.layout
-    tiles, lanes = np.divmod(plan.lanes(jobs.seeds), width)
+    state, every, key = tile.progress.state, tile.job.monitor.every, tile.job.start.key
+    tiles, lanes = np.divmod(np.flatnonzero(runs != EMPTY), key.shape[-1] if key.ndim > 1 else 1)
 
     def by_run(array: jax.Array) -> np.ndarray:
-        stack = np.asarray(array) if depth > 1 else np.asarray(array)[None]
-        return (stack if width > 1 else stack[..., None])[tiles, ..., lanes]
+        stack = np.asarray(array) if tile.job.is_stack else np.asarray(array)[None]
+        return (stack if key.ndim > 1 else stack[..., None])[tiles, ..., lanes]
 
     columns = {"fun": by_run(state.best_fun), "nfev": by_run(state.nfev), "x": by_run(state.best_x)}
     if every is not None:  # a run's curves stay at their last values from where it stopped

@@ -5,7 +5,7 @@ import dataclasses
 import threading
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import jax
@@ -15,8 +15,10 @@ from jqpso._core.mistakes import nan_warning
 from jqpso._core.types import Device
 from jqpso._engine.devices import by_default_on, host_device, precision
 from jqpso._engine.host_loop import Answer, HostLoop, Question, Turn
-from jqpso._engine.host_tile import Evaluator, HostTile
-from jqpso._engine.tile import Tile, TooWide
+from jqpso._engine.host_tile import Evaluator
+from jqpso._engine.lanes import Tiling
+from jqpso._engine.run import run
+from jqpso._engine.tile import Tile
 from jqpso._problem.changes import Changes, Evidence, changes
 from jqpso._problem.checking import CALLS_AT_A_RESULT
 from jqpso._problem.hosting import Mapper
@@ -25,7 +27,7 @@ from jqpso._sweep.rows import Columns, columns_of, rows_of, with_samples
 from jqpso._sweep.solvers import SolverRun
 from jqpso._sweep.spec.cells import Cell, is_solver
 from jqpso._sweep.store.results import Rows
-from jqpso._sweep.tiles import Layout, TilePlan, tiles_of
+from jqpso._sweep.tiles import TilePlan, tiles_of
 
 
 class Failure(NamedTuple):
@@ -59,14 +61,31 @@ class _AllFailed(Exception):
     """Ends a tile in which no run is left."""
 
 
-@dataclasses.dataclass
-class _Calling(Evaluator):
-    """Answers with `evaluate(points [n, dim], lanes [n])`."""
+class _Calls(Evaluator):
+    """Calls the objectives of a tile's cells from Python. One that raises fails its own cell, whose runs ride along."""
 
-    evaluate: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    def __init__(self, runner: "Runner", plan: TilePlan, map_: Mapper, outcome: Outcome) -> None:
+        self._runner, self._plan, self._map, self._outcome = runner, plan, map_, outcome
 
     def answer(self, question: Question) -> Answer:
-        return question.answered(self.evaluate(question.points[question.feasible], question.lanes[question.feasible]))
+        points, owners = question.points[question.feasible], self._plan.owners[question.lanes[question.feasible]]
+        values, runner = np.full(len(points), np.nan), self._runner
+        for owner in np.unique(owners):
+            cell = self._plan.shares[owner][0]
+            try:
+                if cell.id not in runner.failed:
+                    values[owners == owner] = self._values(cell, points[owners == owner])
+            except (Exception, SystemExit) as error:
+                runner.fail([cell], error, self._outcome)
+        if runner.failed.issuperset(cell.id for cell in self._plan.cells):
+            raise _AllFailed
+        return question.answered(values)
+
+    def _values(self, cell: Cell, points: np.ndarray) -> np.ndarray:
+        problem = self._runner.jobs.problem(cell)
+        if (known := self._runner.tried.pop((cell.id, points[0].tobytes()), None)) is None:
+            return problem.evaluate(points, self._map)
+        return np.append(known, problem.evaluate(points[1:], self._map) if len(points) > 1 else [])
 
 
 @dataclasses.dataclass
@@ -76,17 +95,17 @@ class Runner:
     Attributes:
         tried: Values that `try_out` has got, by cell and point, so that no run asks for them again.
         failed: The cells that need not be tried any more.
-        narrower: What takes the place of a layout that has proved too wide for a function.
+        narrower: The tiling that has proved to fit the device, for each planned one and each function.
     """
 
     jobs: Jobs
     tried: dict[tuple[str, bytes], float] = dataclasses.field(default_factory=dict)
     failed: set[str] = dataclasses.field(default_factory=set)
-    narrower: dict[tuple[Layout, str, int], Layout] = dataclasses.field(default_factory=dict)
+    narrower: dict[Hashable, Tiling] = dataclasses.field(default_factory=dict)
 
     def try_out(self, cells: list[Cell], width: int) -> Failure | None:
         """Call an objective in one cell after another until it gives a value. If it never does, say how it failed."""
-        first, device = TilePlan(Layout(width), True, [(cells[0], np.arange(1))]), host_device(self.jobs.device)
+        first, device = TilePlan(Tiling(width), True, [(cells[0], np.arange(1))]), host_device(self.jobs.device)
         with precision(self.jobs.header.dtype):
             loop = HostLoop(self.jobs.tile_job(first), device, self.jobs.compiler, used=1)
             turn = loop.begin(None)
@@ -119,59 +138,83 @@ class Runner:
 
     def run(self, plan: TilePlan, device: Device, cancelled: threading.Event | None = None) -> Outcome:
         """Do a tile's runs. Those whose results do not match the objective's trace are done again, from Python."""
-        outcome = Outcome()
+        outcome, plan = Outcome(), plan.without(self.failed)
         with by_default_on(self.jobs.device):
-            self._run(plan.without(self.failed), device, cancelled, outcome)
+            if plan.shares and is_solver(plan.cells[0].settings):
+                self._with_a_solver(plan, cancelled, outcome)
+            elif plan.shares:
+                again = plan if plan.on_host else self._compiled(plan, device, cancelled, outcome)
+                for tile in tiles_of(again.shares, self.jobs.seeds, Tiling(plan.tiling.width), on_host=True):
+                    self._on_host(tile, cancelled, outcome, spent=0 if again is plan else CALLS_AT_A_RESULT)
         return outcome
 
-    def _run(self, plan: TilePlan, device: Device, cancelled: threading.Event | None, outcome: Outcome) -> None:
-        if not plan.shares:
-            return
-        if is_solver(first := plan.shares[0][0].settings):
-            return self._with_a_solver(plan, cancelled, outcome)
-        if layout := self.narrower.get(key := (plan.layout, first["function"], first["dim"])):
-            for narrow in tiles_of(plan.shares, self.jobs.seeds, layout, plan.on_host):
-                self._run(narrow, device, cancelled, outcome)
-            return
-        try:
-            again = plan if plan.on_host else self._compiled(plan, device, cancelled, outcome)
-        except TooWide as error:
-            if plan.layout.width == 1:
-                raise
-            self.narrower[key] = plan.layout.narrower(error.times)
-            outcome.notices |= {} if error.is_foreseen else {"memory": error.warning}
-        else:
-            for tile in tiles_of(again.shares, self.jobs.seeds, Layout(plan.layout.width), on_host=True):
-                self._on_host(tile, cancelled, outcome, spent=0 if again is plan else CALLS_AT_A_RESULT)
-            return
-        self._run(plan, device, cancelled, outcome)  # once the error has let go of the wide tile's memory
+    def _columns(
+        self,
+        plan: TilePlan,
+        evaluator: Evaluator | None,
+        device: Device,
+        cancelled: threading.Event | None,
+        outcome: Outcome,
+        spent: int = 0,
+    ) -> Columns:
+        """Do a plan's runs, and read their results."""
+
+        def read(tile: Tile, runs: np.ndarray) -> Columns:
+            assert tile.progress is not None
+            if warning := nan_warning(tile.job.algorithm, tile.progress.state):
+                outcome.notices[warning] = warning
+            return columns_of(tile, runs)
+
+        first = plan.cells[0]
+        key = (plan.tiling, plan.on_host, first.settings["function"], first.settings["dim"])
+        finished = run(
+            self.jobs.of_runs(plan, spent),
+            plan.lanes(self.jobs.seeds).retiled(self.narrower.get(key, plan.tiling)),
+            evaluator,
+            [],
+            read=read,
+            slots=[device],
+            compiler=self.jobs.compiler,
+            check=self.jobs.problem(first).raise_errors,
+            cancelled=cancelled,
+        )
+        self.narrower[key], order = finished.lanes.tiling, finished.lanes.order
+        outcome.notices |= {"memory": finished.warning} if finished.warning else {}
+        return {name: np.concatenate([one[name] for one in finished.results])[order] for name in finished.results[0]}
 
     def _compiled(
         self, plan: TilePlan, device: Device, cancelled: threading.Event | None, outcome: Outcome
     ) -> TilePlan:
         """Run a tile whose objective is in the loop. Return the runs that Python must do again, or else `plan`."""
-        started, problems = time.monotonic(), list({self.jobs.problem(cell): None for cell, _ in plan.shares})
+        started, problems = time.monotonic(), list(dict.fromkeys(map(self.jobs.problem, plan.cells)))
         if any(problem.on_host for problem in problems):  # on a worker, it may be untraceable after all
             return plan
-        tile, objective = self.jobs.tile(plan, device), problems[0].objective
-        tile.after_stretch = problems[0].raise_errors
         try:
-            tile.run(cancelled)
+            columns = self._columns(plan, None, device, cancelled, outcome)
         except Exception as error:
             if problems[0].has_raised(error):
-                self._fail(plan, error, outcome)
+                self.fail(plan.cells, error, outcome)
                 return dataclasses.replace(plan, shares=[])
-            calls_python = objective and objective.traced and objective.traced.program.fingerprint.objects
+            traced = problems[0].objective and problems[0].objective.traced
+            calls_python = traced and traced.program.fingerprint.objects
             if not calls_python or not isinstance(error, jax.errors.JaxRuntimeError | ValueError):
                 raise
             return plan  # Python can blame the error of a callback on its own cell
-        return self._keep(plan, self._read(plan, tile, outcome), started, outcome)
+        return self._keep(plan, columns, started, outcome)
 
-    def _read(self, plan: TilePlan, tile: Tile, outcome: Outcome) -> Columns:
-        assert tile.progress is not None
-        if warning := nan_warning(tile.job.algorithm, tile.progress.state):
-            outcome.notices[warning] = warning
-        return columns_of(self.jobs, plan, tile)
+    def _on_host(self, plan: TilePlan, cancelled: threading.Event | None, outcome: Outcome, spent: int) -> None:
+        problem, device = self.jobs.problem(plan.cells[0]), host_device(self.jobs.device)
+        assert problem.objective is not None
+        with self.jobs.user_code, problem.objective.host.pool() as map_, contextlib.suppress(_AllFailed):
+            started = time.monotonic()
+            try:
+                columns = self._columns(plan, _Calls(self, plan, map_, outcome), device, cancelled, outcome, spent)
+            except Exception as error:
+                if not problem.has_raised(error):  # as a constraint does, at points that are then taken for infeasible
+                    raise
+                self.fail(plan.cells, error, outcome)
+            else:
+                self._keep(plan, columns, started, outcome)
 
     def _keep(self, plan: TilePlan, columns: Columns, started: float, outcome: Outcome) -> TilePlan:
         """Add a tile's results to an outcome, and return the runs that Python must do again."""
@@ -183,7 +226,7 @@ class Runner:
             if wrong or plan.on_host:
                 own = (wrong or problem.functions)[0]
                 error = ValueError(f"The trace of {own.name} is wrong: {own.mismatch}. Wrap it in jqpso.host(fun).")
-                self._fail(dataclasses.replace(plan, shares=[(cell, runs)]), error, outcome)
+                self.fail([cell], error, outcome)
                 continue
             again.shares.append((cell, runs))
             if notice := problem.notice():
@@ -194,19 +237,20 @@ class Runner:
         )
         return again
 
-    def _fail(self, plan: TilePlan, error: BaseException, outcome: Outcome) -> None:
-        for cell, _ in plan.shares:
+    def fail(self, cells: list[Cell], error: BaseException, outcome: Outcome) -> None:
+        """Give up some cells, and say why in an outcome."""
+        for cell in cells:
             if cell.id not in self.failed:
                 self.failed.add(cell.id)
                 outcome.failures.append(Failure.of(cell, error))
 
     def _with_a_solver(self, plan: TilePlan, cancelled: threading.Event | None, outcome: Outcome) -> None:
         """Do a plan's one run. Solvers run one at a time, since they may draw from global generators."""
-        ((cell, (run,)),) = plan.shares
+        ((cell, (index,)),) = plan.shares
         plan = dataclasses.replace(plan, on_host=self.jobs.problem(cell).on_host)
         try:
             while plan.shares:
-                started, solver = time.monotonic(), SolverRun(self.jobs, cell, run, plan.on_host, cancelled)
+                started, solver = time.monotonic(), SolverRun(self.jobs, cell, index, plan.on_host, cancelled)
                 with self.jobs.user_code:
                     if cell.id in self.failed:  # while this thread waited
                         return
@@ -215,41 +259,4 @@ class Runner:
         except InterruptedError:
             raise
         except (Exception, SystemExit) as error:
-            self._fail(plan, error, outcome)
-
-    def _on_host(self, plan: TilePlan, cancelled: threading.Event | None, outcome: Outcome, spent: int) -> None:
-        owners, failed = plan.owners, np.zeros(len(plan.shares), bool)
-        problems = [self.jobs.problem(cell) for cell, _ in plan.shares]
-        assert problems[0].objective is not None
-
-        def values_of(owner: int, points: np.ndarray, map_: Mapper) -> np.ndarray:
-            cell = plan.shares[owner][0]
-            if (known := self.tried.pop((cell.id, points[0].tobytes()), None)) is None:
-                return problems[owner].evaluate(points, map_)
-            return np.append(known, problems[owner].evaluate(points[1:], map_) if len(points) > 1 else [])
-
-        def evaluate(points: np.ndarray, lanes: np.ndarray) -> np.ndarray:
-            values = np.full(len(points), np.nan)
-            for owner in np.unique(owners[lanes]):
-                try:
-                    if not failed[owner]:
-                        own = owners[lanes] == owner
-                        values[own] = values_of(owner, points[own], map_)
-                except (Exception, SystemExit) as error:
-                    failed[owner] = True
-                    self._fail(dataclasses.replace(plan, shares=[plan.shares[owner]]), error, outcome)
-            if failed.all():
-                raise _AllFailed
-            return values
-
-        with self.jobs.user_code, problems[0].objective.host.pool() as map_, contextlib.suppress(_AllFailed):
-            failed[:] = [cell.id in self.failed for cell, _ in plan.shares]  # while this thread waited
-            started, job = time.monotonic(), self.jobs.tile_job(plan, spent)
-            tile = HostTile(job, host_device(self.jobs.device), self.jobs.compiler, len(owners), _Calling(evaluate))
-            tile.run(cancelled)
-            try:
-                problems[0].raise_errors()
-            except Exception as error:  # of a constraint, at points that were all taken for infeasible
-                self._fail(plan, error, outcome)
-            else:
-                self._keep(plan, self._read(plan, tile, outcome), started, outcome)
+            self.fail(plan.cells, error, outcome)

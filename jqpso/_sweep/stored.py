@@ -6,19 +6,16 @@ from pathlib import Path
 from typing import Any
 
 from jqpso._core.types import Device
-from jqpso._formats.corrections import is_corrected
 from jqpso._identity import tracer_versions
+from jqpso._sweep.decisions import Decision, Record, after_replay, before_replay, noted
 from jqpso._sweep.plan import Done, Plan, missing_runs
-from jqpso._sweep.replay import Agreement, Replay
+from jqpso._sweep.replay import Replay
 from jqpso._sweep.same_objective import Compare, check_problems, edits_in
 from jqpso._sweep.spec.cells import cell_id
 from jqpso._sweep.store.methods import count_cells, problem_of
 from jqpso._sweep.store.results import MANIFEST, Manifest, cell_records, list_parts, part_files
 from jqpso._sweep.store.writer import check_folder, check_settings, refusal, stored_runs
 from jqpso._sweep.tiles import work_of
-
-Record = dict[str, Any]  # of a cell in a manifest, with its `key` there
-_LIBRARIES = ("jax", "jaxlib", "numpy")
 
 
 class Stored:
@@ -68,7 +65,12 @@ class Stored:
         pairs += [(cells[problem], one) for one in records if (problem := problem_of(one["settings"])) in cells]
         self.warnings += check_problems(folder, sound, pairs, plan, compare, edits)
         self._choose_seeds(candidates)
-        self._compare_algorithms(candidates)
+        decisions = self._decisions(candidates)
+        self._records = {key: noted(record, plan, decisions.get(key)) for key, record in self._records.items()}
+        candidates = {
+            id_: [self._records[one["key"]] for one in own if decisions[one["key"]] is not Decision.ANOTHER]
+            for id_, own in candidates.items()
+        }
         self._choose(candidates, redo)
 
     def is_current(self) -> bool:
@@ -116,34 +118,20 @@ class Stored:
             if candidates[cell.id] or problem_of(cell.settings) in shared:
                 self._plan.jobs.seeds[cell.id] = candidates[cell.id][0]["seed"] if candidates[cell.id] else seed
 
-    def _compare_algorithms(self, candidates: dict[str, list[Record]]) -> None:
-        """Where other code of jqpso's computed a cell, see by a replay whether that matters, and mark it if so."""
-        plan, groups, unknown = self._plan, collections.defaultdict(list), []
+    def _decisions(self, candidates: dict[str, list[Record]]) -> dict[str, Decision]:
+        """Return by key how each stored cell stands to today's code. Some have a run done again for that."""
+        plan, decisions, replays = self._plan, {}, collections.defaultdict(list)
         for number, shape in enumerate(plan.shapes):
             for cell, record in ((one, record) for one in shape.cells for record in candidates[one.id]):
-                is_upgrade = record["versions"]["jqpso"] != plan.versions["jqpso"]
-                is_comparable = str(record["package"]).split()[0] == plan.package.split()[0]  # the same Python
-                if is_corrected(record):
-                    record["differs_from"] = plan.package
-                elif cell.id in plan.spec.own and "source" not in record:
-                    unknown.append((cell, record))
-                elif plan.package in (record["package"], record.get("differs_from")):
-                    continue
-                elif (is_upgrade and not shape.on_host) or (is_comparable and not is_upgrade):  # calls may be dear
-                    groups[number, cell.settings["algorithm"], record["package"]].append((cell, record))
-                else:
-                    record["package"] = plan.package
-        samples = [min(group, key=lambda pair: work_of(pair[0])) for group in groups.values()]
-        agreements = self._replay.agreements(samples + unknown)
-        for group, agreement in zip([*groups.values(), *([pair] for pair in unknown)], agreements, strict=True):
-            for cell, record in group:
-                has_same_libraries = all(record["versions"].get(name) == plan.versions[name] for name in _LIBRARIES)
-                if cell.id in plan.spec.own and "source" not in record and agreement < Agreement.AT_FIRST:
-                    candidates[cell.id].clear()
-                elif agreement == Agreement.FULL or (agreement and not has_same_libraries):  # which round differently
-                    record |= {"package": plan.package, "differs_from": None}
-                else:
-                    record["differs_from"] = plan.package
+                decision = before_replay(record, plan, cell.id in plan.spec.own, shape.on_host)
+                decisions[record["key"]] = decision
+                if decision in (Decision.REPLAY, Decision.REPLAY_ONE):
+                    alone = decision is Decision.REPLAY and record["key"]
+                    replays[alone, number, cell.settings["algorithm"], record["package"]].append((cell, record))
+        matches = self._replay.matches([min(group, key=lambda pair: work_of(pair[0])) for group in replays.values()])
+        for group, match in zip(replays.values(), matches, strict=True):
+            decisions |= {one["key"]: after_replay(one, plan, decisions[one["key"]], match) for _, one in group}
+        return decisions
 
     def _choose(self, candidates: dict[str, list[Record]], redo: Collection[str]) -> None:
         plan, again, outdated = self._plan, [], []

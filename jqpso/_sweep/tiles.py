@@ -9,11 +9,11 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import NamedTuple
 
 import numpy as np
 
 from jqpso._engine.devices import MOST_PADDING, Hardware, fitting_width
+from jqpso._engine.lanes import EMPTY, Lanes, Tiling
 from jqpso._sweep.spec.cells import Cell
 
 Share = tuple[Cell, np.ndarray]  # a cell, and the indices of some of its runs
@@ -24,26 +24,6 @@ _FEWEST_REPEATS = 4  # that are worth a separate launch for the draws, on an acc
 _SMALL_ITERATION, _SMALL_SWEEP = 1e5, 1e8
 _FEWEST_STACKED, _DEEPEST, _STACK_BYTES = 128, 32, 2**25
 _STACK_WORK = 10**8  # coordinates moved: a few tenths of a second
-
-
-class Layout(NamedTuple):
-    """How runs lie in tiles. Each layout is a compilation of its own.
-
-    Attributes:
-        width: The lanes of a tile.
-        repeats: How many neighbouring lanes hold the same run of different cells.
-        depth: How many tiles are stacked, for one call to advance them all.
-    """
-
-    width: int = 1
-    repeats: int = 1
-    depth: int = 1
-
-    def narrower(self, times: int) -> "Layout":
-        """Return a layout that needs so many times less memory."""
-        width = max(1, self.width // times)
-        repeats = min(self.repeats, width)
-        return Layout(width - width % repeats, repeats)
 
 
 def work_of(cell: Cell) -> int:
@@ -59,9 +39,14 @@ def work_of(cell: Cell) -> int:
 class TilePlan:
     """The runs of one tile, or of one stack of tiles. Arrays `[run]` follow the order of the shares."""
 
-    layout: Layout
+    tiling: Tiling
     on_host: bool
     shares: list[Share]
+
+    @property
+    def cells(self) -> list[Cell]:
+        """The cell of each share."""
+        return [cell for cell, _ in self.shares]
 
     @functools.cached_property
     def runs(self) -> np.ndarray:
@@ -77,17 +62,19 @@ class TilePlan:
         """Return the plan less the runs of some cells."""
         return dataclasses.replace(self, shares=[share for share in self.shares if share[0].id not in cells])
 
-    def lanes(self, seeds: Mapping[str, int]) -> np.ndarray:
-        """`[run]` The lane of each, counted through all tiles of the stack."""
-        lanes, repeats = np.arange(len(self.runs)), self.layout.repeats
+    def lanes(self, seeds: Mapping[str, int]) -> Lanes:
+        """Put the runs into lanes, so that each block of `repeats` lanes has one key."""
+        runs, repeats = np.arange(len(self.runs)), self.tiling.repeats
         if repeats == 1:
-            return lanes
+            return Lanes(self.tiling, runs)
         streams = np.unique(np.array([seeds[cell.id] for cell, _ in self.shares], np.uint64), return_inverse=True)[1]
         keys = streams[self.owners] << 32 | self.runs
         order = keys.argsort(stable=True)
-        places = (lanes - keys[order].searchsorted(keys[order])) % repeats  # among the neighbours with the same key
-        lanes[order] = ((places == 0).cumsum() - 1) * repeats + places
-        return lanes
+        places = (runs - keys[order].searchsorted(keys[order])) % repeats  # among the neighbours with the same key
+        lanes = ((places == 0).cumsum() - 1) * repeats + places
+        in_lane = np.full(lanes[-1] + 1, EMPTY)
+        in_lane[lanes] = order
+        return Lanes(self.tiling, in_lane)
 
 
 def _alike(shares: Iterable[Share], seeds: Mapping[str, int]) -> list[tuple[list[Cell], np.ndarray]]:
@@ -99,15 +86,15 @@ def _alike(shares: Iterable[Share], seeds: Mapping[str, int]) -> list[tuple[list
     return list(found.values())
 
 
-def tiles_of(shares: Iterable[Share], seeds: Mapping[str, int], layout: Layout, on_host: bool) -> Iterator[TilePlan]:
+def tiles_of(shares: Iterable[Share], seeds: Mapping[str, int], tiling: Tiling, on_host: bool) -> Iterator[TilePlan]:
     """Fill tiles with some runs of cells that can share them."""
-    width, repeats, depth = layout
+    width, repeats, depth = tiling
     blocks: Iterable[tuple[list[Cell], np.ndarray]] = (([cell], runs) for cell, runs in shares)
     if repeats > 1:
         blocks = (
             (own[i : i + repeats], runs) for own, runs in _alike(shares, seeds) for i in range(0, len(own), repeats)
         )
-    tile, room = TilePlan(layout, on_host, []), 0
+    tile, room = TilePlan(tiling, on_host, []), 0
     for cells, runs in blocks:
         while len(runs):
             if not tile.shares:  # long runs leave most of a stack empty, so that they are stored as often
@@ -116,7 +103,7 @@ def tiles_of(shares: Iterable[Share], seeds: Mapping[str, int], layout: Layout, 
             tile.shares += [(cell, share) for cell in cells]
             if not (room := room - len(share)):
                 yield tile
-                tile = TilePlan(layout, on_host, [])
+                tile = TilePlan(tiling, on_host, [])
     if tile.shares:
         yield tile
 
@@ -133,26 +120,26 @@ def _counter(groups: list[list[Share]], seeds: Mapping[str, int]) -> tuple[list[
     )
 
 
-def cpu_layout(groups: list[list[Share]], seeds: Mapping[str, int], width: int, run_bytes: int) -> Layout:
-    """Lay groups of runs out in tiles of some width. A run has the same bits in all such layouts."""
+def cpu_tiling(groups: list[list[Share]], seeds: Mapping[str, int], width: int, run_bytes: int) -> Tiling:
+    """Lay groups of runs out in tiles of some width. A run has the same bits in all such tilings."""
     if width == 1:
-        return Layout()
+        return Tiling()
     blocks, shares = _counter(groups, seeds)[1], [share for group in groups for share in group]
     apart, shared = sum(-(-runs // width) for runs in blocks(1)), sum(blocks(width))
     per_iteration = sum(len(runs) * cell.settings["swarm_size"] * cell.settings["dim"] for cell, runs in shares)
     is_large = per_iteration >= _SMALL_ITERATION or sum(len(runs) * work_of(c) for c, runs in shares) >= _SMALL_SWEEP
     repeats = width if is_large and _SHARED_COST * shared < apart else 1
     depth = min(_DEEPEST, max(1, _STACK_BYTES // (width * run_bytes)))
-    return Layout(width, repeats, depth if apart >= max(_FEWEST_STACKED, 4 * len(groups)) else 1)
+    return Tiling(width, repeats, depth if apart >= max(_FEWEST_STACKED, 4 * len(groups)) else 1)
 
 
-def accelerator_layout(
+def accelerator_tiling(
     groups: list[list[Share]], seeds: Mapping[str, int], hardware: Hardware, run_bytes: int
-) -> Layout:
+) -> Tiling:
     """Lay groups of runs out in few tiles, with little padding."""
     sizes, blocks = _counter(groups, seeds)
     most = hardware.most_lanes(run_bytes, sum(sizes))
     if (repeats := fitting_width(sizes, most, MOST_PADDING / 2)) < _FEWEST_REPEATS:
-        return Layout(hardware.tile_width(run_bytes, blocks(1)))
+        return Tiling(hardware.tile_width(run_bytes, blocks(1)))
     keys = fitting_width(blocks(repeats), most // repeats, MOST_PADDING / 2)
-    return Layout(keys * repeats, repeats)
+    return Tiling(keys * repeats, repeats)

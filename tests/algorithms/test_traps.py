@@ -11,7 +11,7 @@ import jqpso
 from jqpso import parts
 from jqpso._core.fitness import with_fitness
 from jqpso._problem.merit import Merit
-from jqpso._problem.problem import UserProblem
+from jqpso._problem.reading import read_problem
 
 from helpers import bowl, slow_except, spec
 
@@ -161,7 +161,7 @@ class Reports(parts.Trial):
 def test_under_constraints_a_part_sees_debs_fitness_and_the_violation(x64):
     points = np.array([[1.0, 1, 1], [2, 0, 0], [-1, 0, 0], [-0.5, 3, 3]])
 
-    problem = UserProblem(bowl, BOX, np.dtype(float), constraints=lambda x: -x[0]).core()
+    problem = read_problem(bowl, BOX, np.dtype(float), constraints=lambda x: -x[0]).core()
     state = jqpso.init(jqpso.qpso(parts=[Reports()]), problem, jax.random.key(0), swarm_size=4, x0=points)
     worst = max(map(bowl, points[:2]))
     fitness = [*map(bowl, points[:2]), worst + 1, worst + 0.5]

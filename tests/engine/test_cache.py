@@ -9,7 +9,7 @@ import pytest
 
 import jqpso
 from jqpso import parts
-from jqpso._engine import cache, compiler
+from jqpso._engine import cache, kernels
 
 from helpers import bowl, forget_kernels, python
 
@@ -25,10 +25,10 @@ def solve(monkeypatch):
     """Minimise as a new process would, and return the result's bits and the kernels that were compiled."""
 
     def solve(fun=bowl, **options):
-        made, compile_ = [], compiler._compile
+        made, compile_ = [], kernels._compile
         with monkeypatch.context() as patch:
             forget_kernels(patch)
-            patch.setattr(compiler, "_compile", lambda *args: made.append(1) or compile_(*args))
+            patch.setattr(kernels, "_compile", lambda *args: made.append(1) or compile_(*args))
             result = jqpso.minimize(fun, [(-2, 3)] * 2, **{"algorithm": "qpso", "iterations": 9} | options)
         return result.x.tobytes(), len(made)
 
@@ -129,8 +129,8 @@ def test_an_entry_that_another_process_removes_does_not_stop_the_eviction(folder
 HOSTED = """
 import jqpso
 from jqpso._core.numerics import random
-from jqpso._engine.compiler import _Request
-traces, trace = [], _Request.trace
+from jqpso._engine.kernels import Request
+traces, trace = [], Request.trace
 {change}
 sys.setprofile(lambda frame, event, _: event == "call" and frame.f_code is trace.__code__ and traces.append(1))
 print(jqpso.minimize(jqpso.host(lambda x: x @ x), [(-2, 3)], algorithm="qpso", iterations=2).fun, bool(traces))

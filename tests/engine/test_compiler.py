@@ -32,7 +32,7 @@ def test_tiles_never_all_wait_in_batched_lapack_calls(monkeypatch, fun, algorith
         fun, [(-1, 1)] * 30, algorithm=algorithm, iterations=20, runs=64, polish=False, device="cpu"
     )
     assert np.isfinite(result.fun).all()
-    assert {made.result().has_batched_lapack for _, made in compiler._by_program.entries.values()} == {takes_turns}
+    assert {made.result().wait().has_batched_lapack for made in compiler._memory.entries.values()} == {takes_turns}
 
 
 @pytest.mark.slow
@@ -40,7 +40,8 @@ def test_algorithms_that_start_alike_share_that_kernel(monkeypatch):
     forget_kernels(monkeypatch)
     for algorithm in ("qpso", "pso", "rrqpso"):
         jqpso.minimize(bowl, [(-1, 1)] * 2, algorithm=algorithm, iterations=2)
-    assert sorted(key[-1].kernel.__name__ for key in compiler._by_request.entries) == [*["advance"] * 3, "begin"]
+    requests = [key[-1] for key in compiler._memory.entries if hasattr(key[-1], "kernel")]
+    assert sorted(request.kernel.__name__ for request in requests) == [*["advance"] * 3, "begin"]
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -41,7 +41,7 @@ def test_devices_of_one_kind_share_a_compilation_in_memory_and_on_disk(tmp_path)
 def test_large_data_go_to_the_device_once(monkeypatch):
     data, sent, put = np.random.default_rng(0).normal(size=(3, 10_000)), [], jax.device_put
     monkeypatch.setattr(jax, "device_put", lambda array, *to: sent.append(np.shape(array)) or put(array, *to))
-    monkeypatch.setattr(tile.Tile, "stretch", lambda *_: 1)
+    monkeypatch.setattr(tile.Tile, "chunk", lambda *_: 1)
     result = jqpso.minimize(lambda x: ((x @ data) ** 2).sum(), [(-1, 2)] * 3, algorithm="qpso", iterations=5)
     assert (result.nit, sent.count(data.shape)) == (5, 1)
 

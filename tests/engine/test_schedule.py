@@ -37,7 +37,7 @@ CASES = {
 
 def solve_with(name, monkeypatch, **options):
     monkeypatch.setattr(tile, "schedules", lambda *_: (name,))
-    monkeypatch.setattr(tile.Tile, "stretch", lambda *_: 1000)
+    monkeypatch.setattr(tile.Tile, "chunk", lambda *_: 1000)
     usual = {"fun": bowl, "bounds": [(-2, 3)] * 4, "swarm_size": 12, "iterations": 21, "polish": False, "history": 2}
     return jqpso.minimize(**usual | options)
 

@@ -17,6 +17,7 @@ from jqpso import parts
 from jqpso._algorithms import quantum
 from jqpso._core.numerics import random
 from jqpso._engine import compiler
+from jqpso._identity import package_state
 
 from helpers import bowl, forget_kernels, python, spec
 
@@ -162,6 +163,16 @@ def test_a_monkeypatch_acts_at_once_and_leaves_nothing_behind(monkeypatch, tmp_p
     assert solve() == usual
     forget_kernels(monkeypatch)
     assert solve() == usual
+
+
+@pytest.mark.parametrize(
+    ("name", "value"), [("_KEY_STEP", float(random._KEY_STEP)), ("run_keys", np.zeros(3)), ("run_keys", len)]
+)
+def test_any_other_object_under_a_name_of_jqpsos_is_noticed(monkeypatch, name, value):
+    before = package_state()[0]
+    assert package_state()[0] is before
+    monkeypatch.setattr(random, name, value)
+    assert package_state()[0] is not before
 
 
 def test_runs_of_a_monkeypatched_algorithm_do_not_stay_in_a_sweep(monkeypatch, tmp_path, caplog):

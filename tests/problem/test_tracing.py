@@ -132,6 +132,19 @@ def test_noise_from_a_key_that_the_function_keeps():
     assert 990 < solve(Noisy(), says="does not repeat itself").fun < 1e3 - 2
 
 
+def test_a_function_that_starts_to_drift_is_noticed_though_its_first_run_is_as_in_an_earlier_call():
+    runs, drift = [], [0.0]
+
+    def fun(x):
+        runs.append(None)
+        return (x[0] - 2) ** 2 + drift[0] * (len(runs) - 1)
+
+    solve(fun)
+    runs.clear()
+    drift[0] = 1e-15
+    solve(fun, says="does not repeat itself")
+
+
 def test_a_log_and_a_tally_in_args_are_complete():
     log, tally = [], {"calls": 0}
 

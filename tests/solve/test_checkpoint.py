@@ -1,4 +1,5 @@
 import json
+import pickle
 import shutil
 
 import jax
@@ -6,6 +7,7 @@ import numpy as np
 import pytest
 
 import jqpso
+from jqpso._solve import checkpoint
 
 import released
 from helpers import ROOT, bowl, python
@@ -154,21 +156,26 @@ def test_a_checkpoint_replaces_no_file_of_the_users(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_first_releases_default_carries_on_where_no_algorithm_is_named(tmp_path):
+def test_todays_default_takes_over_from_the_first_releases(tmp_path):
     """That release saved both files with these arguments, after three iterations and five tells."""
     call = {"bounds": [(-2, 2)] * 2, "max_evaluations": 900}
     path = shutil.copy(FIXTURES / "minimize_default_format_1.npz", tmp_path)
-    resumed, whole = (
-        jqpso.minimize(jqpso.host(bowl), **call, **more) for more in ({"checkpoint": path}, {"algorithm": "eigen_qpso"})
-    )
-    assert (resumed.nit, resumed.nfev) == (whole.nit, 900)
-    np.testing.assert_allclose(resumed.x, whole.x, rtol=1e-6)
+    stored, seen = checkpoint.read(path, "minimize")[0][0].state, []
+    first = jqpso.minimize(jqpso.host(bowl), **call, checkpoint=path, callback=lambda now: True)
+    assert first.nit == 4 and first.nfev > stored.nfev and first.fun <= stored.best_fun
+    last = jqpso.minimize(jqpso.host(bowl), **call, checkpoint=path, callback=lambda now: seen.append(now.nit))
+    assert (seen[0], last.nfev) == (5, 900) and last.fun == pytest.approx(bowl(np.full(2, 0.6)))
 
-    solver = jqpso.AskTell(**call)
-    solver.restore(FIXTURES / "asktell_default_format_1.npz")
+    (solver := jqpso.AskTell(**call)).restore(FIXTURES / "asktell_default_format_1.npz")
+    before, solver = solver.result(), pickle.loads(pickle.dumps(solver))
+    solver.save(path := tmp_path / "converted")
+    (solver := jqpso.AskTell(**call)).restore(path)
+    assert (solver.result().nfev, solver.result().fun) == (before.nfev, before.fun)
+    told = before.nfev
     while not solver.done:
-        solver.tell([bowl(x) for x in solver.ask()])
-    np.testing.assert_allclose(solver.result().x, whole.x, rtol=1e-6)
+        solver.tell(values := [bowl(x) for x in solver.ask()])
+        told += len(values)
+    assert told == solver.result().nfev == 900 and solver.result().fun == pytest.approx(last.fun)
 
 
 def test_an_empty_file_is_a_new_checkpoint(tmp_path):

@@ -16,7 +16,7 @@ from jax import lax
 from scipy.optimize import NonlinearConstraint, rosen
 
 import jqpso
-from jqpso._solve import checkpoint, supervise
+from jqpso._solve import checkpoint, observers, saving
 
 BOX, WIDE = [(-2, 2)] * 3, 16
 CHECKS = 5  # calls at stored points, before a checkpoint is used
@@ -258,7 +258,7 @@ def test_an_exception_keeps_the_values_of_the_other_workers():
 def test_the_time_limit_holds_to_a_batch_and_the_run_carries_on(tmp_path, monkeypatch, workers, calls):
     fun, call = Logged(), {"bounds": BOX, "max_evaluations": 300}
     with monkeypatch.context() as patch:
-        patch.setattr(supervise.time, "monotonic", lambda: 100.0 * len(fun.values))  # each call takes 100 seconds
+        patch.setattr(observers.time, "monotonic", lambda: 100.0 * len(fun.values))  # each call takes 100 seconds
         limit = {"max_time": 100 * calls - 50, "checkpoint": tmp_path / "run"}
         result = jqpso.minimize(jqpso.host(fun, workers), **call, **limit)
     assert (result.nfev, result.fun, len(fun.values)) == (calls, min(fun.values), calls)
@@ -288,7 +288,7 @@ def test_the_default_calls_at_no_point_twice_and_still_spends_its_budget(fun, wo
 @pytest.mark.parametrize("which", ["objective", "constraint"])
 def test_the_file_has_each_value_while_a_slow_call_of_the_same_batch_is_under_way(tmp_path, monkeypatch, which):
     """The first call of the swarm waits until a copy of the file has all the others. A kill would leave that copy."""
-    monkeypatch.setattr(supervise, "_SAVE_SECONDS", 0.02)
+    monkeypatch.setattr(saving, "_SAVE_SECONDS", 0.02)
     path, copy, start = tmp_path / "run", tmp_path / "copy", np.full(3, 0.5)
 
     def slow(x):

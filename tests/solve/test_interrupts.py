@@ -16,8 +16,8 @@ def never(*_, **__):
     print("compiling", flush=True)
     threading.Event().wait()
 def f(x): return jnp.sum(x**2)
-from jqpso._engine import compiler
-compiler._compile = never
+from jqpso._engine import kernels
+kernels._compile = never
 """
 SPEC = '[[grid]]\nalgorithm = "qpso"\nfunction = "endless:f"\nlower = 0\nupper = 1\ndim = [2, 3]\n'
 MINIMIZE = "import endless, jqpso; jqpso.minimize(endless.f, [(0, 1)], algorithm='qpso', runs=64)"

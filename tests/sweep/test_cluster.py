@@ -78,7 +78,9 @@ def test_the_bits_equal_a_local_runs_even_if_a_worker_is_killed(tmp_path, cluste
     )
     assert done.returncode == 0, done.stderr
     assert_frame_equal(jqpso.load(tmp_path / "out"), local, check_exact=True)
-    kept = client.run(lambda: len(sys.modules["jqpso._engine.compiler"]._by_program.entries))
+    kept = client.run(
+        lambda: len({made.result().loaded for made in sys.modules["jqpso._engine.compiler"]._memory.entries.values()})
+    )
     assert all(0 < count <= 4 for count in kept.values())  # two kernels for each of two shapes, for 30 tiles
 
     add = writer.Writer.add

@@ -15,11 +15,12 @@ from jqpso import parts
 from jqpso._algorithms.registry import BUILDERS
 from jqpso._engine import tile
 from jqpso._engine.devices import Hardware
+from jqpso._engine.lanes import EMPTY, Tiling
 from jqpso._sweep import plan as planning
 from jqpso._sweep.plan import Plan
 from jqpso._sweep.spec.cells import Cell
 from jqpso._sweep.spec.expand import read_spec
-from jqpso._sweep.tiles import Layout, accelerator_layout, tiles_of
+from jqpso._sweep.tiles import accelerator_tiling, tiles_of
 
 from helpers import slow_except, spec
 
@@ -50,8 +51,8 @@ def waves(x, k):
     return jnp.sum(x**2 - k * jnp.cos(2 * np.pi * x)) + x @ np.linspace(0, 1, 3)
 
 
-def swept(monkeypatch, layout, content):
-    monkeypatch.setattr(planning, "cpu_layout", lambda *_: layout)
+def swept(monkeypatch, tiling, content):
+    monkeypatch.setattr(planning, "cpu_tiling", lambda *_: tiling)
     return jqpso.sweep(content | {"history": 3})
 
 
@@ -72,7 +73,7 @@ GRIDS = {name: {"algorithm": name, "function": "rastrigin", "upper": [4, 5, 6]} 
 @pytest.mark.parametrize("grid", slow_except(GRIDS, "qpso", "a user's parts"))
 def test_a_run_has_the_same_bits_in_a_stack_of_tiles_that_share_their_draws(monkeypatch, grid):
     content = spec(runs=5, **grid)
-    apart, together = (swept(monkeypatch, layout, content) for layout in (Layout(32), Layout(32, 32, 3)))
+    apart, together = (swept(monkeypatch, tiling, content) for tiling in (Tiling(32), Tiling(32, 32, 3)))
     assert_frame_equal(apart, together, check_exact=True)
 
 
@@ -80,29 +81,29 @@ def test_a_run_has_the_same_bits_in_a_stack_of_tiles_that_share_their_draws(monk
 @pytest.mark.parametrize(("dtype", "dim"), [("float32", 6), ("float64", 1), ("float64", 33)])
 def test_that_holds_in_other_sizes_and_precisions(monkeypatch, dtype, dim):
     content = spec(dim=dim, alpha_end=[0.4, 0.5]) | {"dtype": dtype}
-    assert_frame_equal(*(swept(monkeypatch, Layout(32, n), content) for n in (1, 32)), check_exact=True)
+    assert_frame_equal(*(swept(monkeypatch, Tiling(32, n), content) for n in (1, 32)), check_exact=True)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("grid", ["qpso", "a user's parts"])
 def test_an_accelerators_tile_with_several_keys_takes_the_same_steps(monkeypatch, grid):
     content = spec(runs=5, **GRIDS[grid])
-    usual = swept(monkeypatch, Layout(32), content)
+    usual = swept(monkeypatch, Tiling(32), content)
     monkeypatch.setattr(tile, "schedules", lambda *_: ("wide",))
-    assert_frame_equal(swept(monkeypatch, Layout(12, 3), content), usual, check_exact=False)
+    assert_frame_equal(swept(monkeypatch, Tiling(12, 3), content), usual, check_exact=False)
 
 
-def layout_of(content, hardware=None, done=None):
+def tiling_of(content, hardware=None, done=None):
     plan = Plan(read_spec(content))
     plan.fit(hardware or Hardware.cpu(), {}, done or {})
-    return plan.shapes[0].layout
+    return plan.shapes[0].tiling
 
 
 def test_a_cpu_shares_draws_where_cells_are_many_and_stacks_tiles_where_those_are():
     size = {"dim": 30, "swarm_size": 40}
-    assert layout_of(spec(runs=8, alpha_end=np.linspace(0.1, 1, 128), **size)) == Layout(32, 32, 1)
-    assert layout_of(spec(runs=300, alpha_end=[0.4, 0.5], **size)) == Layout(32, 1, 1)
-    assert layout_of(spec(runs=64, alpha_end=np.linspace(0.1, 1, 128))) == Layout(32, 32, 32)
+    assert tiling_of(spec(runs=8, alpha_end=np.linspace(0.1, 1, 128), **size)) == Tiling(32, 32, 1)
+    assert tiling_of(spec(runs=300, alpha_end=[0.4, 0.5], **size)) == Tiling(32, 1, 1)
+    assert tiling_of(spec(runs=64, alpha_end=np.linspace(0.1, 1, 128))) == Tiling(32, 32, 32)
 
 
 def cells_with(runs):
@@ -119,9 +120,10 @@ def cells_with(runs):
 def test_every_run_gets_one_lane_beside_runs_with_its_key(runs, repeats, keys, depth, streams):
     shares, seen = cells_with(runs), []
     seeds = {cell.id: 2**64 - 1 - int(cell.id) % streams for cell, _ in shares}
-    for plan in tiles_of(shares, seeds, Layout(keys * repeats, repeats, depth), on_host=False):
-        lanes, by_block = plan.lanes(seeds), collections.defaultdict(set)
-        assert len(set(lanes)) == len(lanes) and lanes.max() < keys * repeats * depth
+    for plan in tiles_of(shares, seeds, Tiling(keys * repeats, repeats, depth), on_host=False):
+        laid, by_block = plan.lanes(seeds), collections.defaultdict(set)
+        lanes = np.flatnonzero(laid.runs != EMPTY)[laid.order]
+        assert laid.runs.shape == (1, keys * repeats * depth)
         for owner, run, lane in zip(plan.owners, plan.runs, lanes, strict=True):
             seen.append((cell := plan.shares[owner][0].id, run))
             by_block[lane // repeats].add((seeds[cell], run))
@@ -133,20 +135,20 @@ def test_every_run_gets_one_lane_beside_runs_with_its_key(runs, repeats, keys, d
 def test_an_accelerator_has_little_padding_and_work_for_every_device(sizes, devices):
     groups = [cells_with([range(runs)] * cells) for cells, runs in sizes]
     seeds = collections.defaultdict(int)
-    layout = accelerator_layout(groups, seeds, H100._replace(devices=devices), run_bytes=2**23)
-    tiles = sum(len(list(tiles_of(group, seeds, layout, on_host=False))) for group in groups)
+    tiling = accelerator_tiling(groups, seeds, H100._replace(devices=devices), run_bytes=2**23)
+    tiles = sum(len(list(tiles_of(group, seeds, tiling, on_host=False))) for group in groups)
     runs = sum(cells * runs for cells, runs in sizes)
-    assert runs >= 0.9 * tiles * layout.width and layout.width <= 2**12
+    assert runs >= 0.9 * tiles * tiling.width and tiling.width <= 2**12
     assert tiles >= min(devices, runs // 32)
 
 
 def test_on_an_accelerator_a_grid_is_one_tile_and_a_stored_width_is_kept():
     plan = Plan(read_spec(spec(runs=30, alpha_end=np.linspace(0, 1, 50), swarm_size=[6, 8], capacity=8)))
     plan.fit(H100)
-    assert plan.shapes[0].layout == Layout(3000, 100)
+    assert plan.shapes[0].tiling == Tiling(3000, 100)
     assert len(list(plan.shapes[0].tiles({}))) == 1
     plan.fit(H100, {plan.spec.cells[3].id: 64})
-    assert plan.shapes[0].layout == Layout(64)
+    assert plan.shapes[0].tiling == Tiling(64)
 
 
 @pytest.fixture

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jqpso._algorithms.hybrid.agreement import End, Tally
+from jqpso._algorithms.hybrid.allocation import allocate
 from jqpso._algorithms.hybrid.bfgs import BFGS
 from jqpso._algorithms.hybrid.probes import Probes
 from jqpso._algorithms.hybrid.scales import SearchScales
@@ -28,11 +29,6 @@ from jqpso._core.types import Numeric, PyTree
 _FIRST_SWARM, _GROWTH = 20, 8  # particles that survey the box, and how many times that the swarm may reach
 _MOST_FOR_GROWTH = 2000  # variables times growth: a larger swarm would need more than a few million evaluations
 _ROUNDS, _POINTS = 3, 80  # an iteration has at least so many of each, unless it runs out of `Portfolio.rounds`
-# These are evaluations per variable, and shares of all evaluations. They were tuned on BBOB's instances 1 to 64.
-_HEAD_START = 100  # that descents and STEP have to themselves: a population needs more than that to be of use
-_BESIDE_A_DESCENT = 0.3  # which the populations get after that, while a descent or STEP goes ahead of them
-_FIRST_EVOLUTION = 900  # during which the first two runs of xNES go ahead of the swarm
-_SQP_FIRST, _SQP_SHARE = 600, 0.85  # under constraints, descents get this share until they have spent so many
 
 
 class Request(NamedTuple):
@@ -58,7 +54,7 @@ class Rounds(NamedTuple):
 
 
 class Portfolio(Search):
-    """Shares out the evaluations. `hybrid_qpso` describes the fields.
+    """The searches of the default solver. `hybrid_qpso` describes the fields.
 
     Args:
         swarm: None if the algorithm moves the swarm in stages of its own.
@@ -143,49 +139,60 @@ class Portfolio(Search):
     def accept(
         self, memory: Rounds, state: State, told: Evaluated, region: Region, random: Random
     ) -> tuple[State, Rounds, Tally]:
-        """Tell each search its values, and then ask those that are due for the points of the next round."""
-        searches, starts, was_due = self._searches(region), self._rows(region), once(told.was_due)
+        """Tell each search its values, decide which are due in the next round, and ask those for their points."""
+        told = told._replace(was_due=once(told.was_due))
         state = state.with_best(*once(lowest(told.proposed, told.values)))
-        memories, tally = dict(memory.memories), state.memory[-1]
-        if "swarm" in searches:
+        memories = dict(memory.memories)
+        if "swarm" in memories:  # whose particles are kept in the state
             particles = Particles(state.personal_best, state.personal_best_fun, state.swarm_size)
             memories["swarm"] = memories["swarm"]._replace(particles=particles)
-        context = Context(state.replace(memory=()), SearchScales.about(region), tally)
+        context = Context(state.replace(memory=()), SearchScales.about(region), state.memory[-1])
 
-        for i, (name, search) in enumerate(searches.items()):
-            wanted, unknown = memory.requests[name].wanted & was_due[None], jnp.full_like(state.best_fun, jnp.inf)
+        memories, tally = self._tell(memory._replace(memories=memories), told, context, region, random)
+        state = self._with_particles(state, memories)
+        context = context._replace(state=state.replace(memory=()), tally=tally)
+        due = once(allocate(self.share, memories, memory.spent, context))
+        new = self._ask(memory._replace(memories=memories), due, told.was_due, context, region, random)
+
+        state = self._with_particles(state, new.memories)
+        if "swarm" in memories:
+            new.memories["swarm"] = new.memories["swarm"]._replace(particles=None)
+        points = sum(request.wanted.sum(0, state.nfev.dtype) for request in memory.requests.values())
+        rounds = memory.rounds + (told.was_due & (points > 0))
+        return state, new._replace(rounds=rounds, points=memory.points + told.was_due * points), tally
+
+    def _tell(
+        self, memory: Rounds, told: Evaluated, context: Context, region: Region, random: Random
+    ) -> tuple[dict[str, PyTree], Tally]:
+        """Return the searches' memories once they have their values, and the tally of those that have ended."""
+        memories, tally, starts, was_due = dict(memory.memories), context.tally, self._rows(region), told.was_due
+        for i, (name, search) in enumerate(self._searches(region).items()):
+            wanted, unknown = memory.requests[name].wanted & was_due[None], jnp.full_like(tally.fun, jnp.inf)
             own = told.rows(starts[name], len(wanted))._replace(wanted=wanted)
             nothing = End(jnp.zeros_like(was_due), unknown, unknown, jnp.zeros_like(unknown), jnp.zeros_like(was_due))
-            args: tuple[PyTree, ...] = (own, context, substream(random, 2 * i))
+            args = (own, context, substream(random, 2 * i))
             memories[name], end = _where(wanted.any(0), search, "tell", (memories[name], nothing), args)
             memories[name] = memories[name] if search.is_heavy else once(memories[name])
             tally = once(tally.after(once(end)))
-        state = self._with_particles(state, memories)
-        context = context._replace(state=state.replace(memory=()), tally=tally)
+        return memories, tally
 
-        due, requests, spent = (
-            once(self._due(memories, memory.spent, context)),
-            dict(memory.requests),
-            dict(memory.spent),
-        )
-        asked = jnp.zeros_like(state.nfev)
-        for i, (name, search) in enumerate(searches.items()):
-            count = jnp.where(due[name], search.room(state.dim), 0)
+    def _ask(
+        self, memory: Rounds, due: dict[str, Array], was_due: Array, context: Context, region: Region, random: Random
+    ) -> Rounds:
+        """Get new requests from the searches that are `due`, in the runs whose last round `was_due`."""
+        memories, requests, spent = dict(memory.memories), dict(memory.requests), dict(memory.spent)
+        asked, dim = jnp.zeros_like(context.state.nfev), context.state.dim
+        for i, (name, search) in enumerate(self._searches(region).items()):
+            count = jnp.where(due[name], search.room(dim), 0)
             if isinstance(search, XNES):
-                count = jnp.where(due[name], search.missing(memories[name], state.dim), 0)
+                count = jnp.where(due[name], search.missing(memories[name], dim), 0)
                 count += -(asked + count) % self.batch_size
             old = requests[name]._replace(wanted=requests[name].wanted & ~was_due[None])
             args = (count.astype(jnp.int32), context, substream(random, 2 * i + 1))
             memories[name], requests[name] = _where(was_due & (count > 0), search, "ask", (memories[name], old), args)
             count = jnp.where(was_due, requests[name].wanted.sum(0, asked.dtype), 0)
             asked, spent[name] = asked + count, spent[name] + count
-
-        state = self._with_particles(state, memories)
-        if "swarm" in searches:
-            memories["swarm"] = memories["swarm"]._replace(particles=None)
-        points = sum(request.wanted.sum(0, asked.dtype) for request in memory.requests.values())
-        rounds = memory.rounds + (was_due & (points > 0))
-        return state, Rounds(memories, requests, spent, rounds, memory.points + was_due * points), context.tally
+        return memory._replace(memories=memories, requests=requests, spent=spent)
 
     def _with_particles(self, state: State, memories: dict[str, PyTree]) -> State:
         if "swarm" not in memories:
@@ -195,38 +202,6 @@ class Portfolio(Search):
         return state.replace(
             personal_best=x, personal_best_fun=fun, size=size, global_best=best, global_best_fun=best_fun
         )
-
-    def _due(self, memories: dict[str, PyTree], spent: dict[str, Array], context: Context) -> dict[str, Array]:
-        """Decide which searches have points in the next round.
-
-        A descent that is urgent goes ahead of all, then STEP, and then the first runs of xNES. After that all take
-        part in each round. Other descents do so while they are within their share.
-        """
-        state, no = context.state, jnp.zeros(context.state.nfev.shape, bool)
-        points = {name: count.astype(state.best_fun.dtype) for name, count in spent.items()}
-        total, descents, lines = sum(points.values()), points.get("descents", 0), points.get("lines", 0)
-        is_urgent = has_lines = is_first = no
-        if "descents" in memories:
-            is_urgent = memories["descents"].starts.is_urgent(state.best_fun, context.tally.fun)
-        if "lines" in memories:
-            has_lines = ~is_urgent & jnp.isfinite(context.tally.fun) & (memories["lines"].axis < state.dim)
-        if "descents" in memories and context.region.limits is not None:
-            is_urgent |= ~has_lines & (descents < jnp.minimum(_SQP_SHARE * total, _SQP_FIRST * state.dim))
-        if "xnes" in memories:
-            is_first = (memories["xnes"].run.number <= 1) & (points["xnes"] < _FIRST_EVOLUTION * state.dim)
-        are_behind = (total >= _HEAD_START * state.dim) & (total - descents - lines < _BESIDE_A_DESCENT * total)
-        populations = ~(is_urgent | has_lines) | are_behind
-        others = populations & ~is_first
-        probes = others | (populations & (context.tally.agreeing > 0))  # agreement must not come before them
-        is_alone = not memories.keys() & {"swarm", "xnes", "probes"}
-        in_share = populations & ~has_lines & ((descents < self.share * total) | is_alone)
-        return {
-            "descents": is_urgent | in_share,
-            "lines": has_lines,
-            "probes": probes,
-            "swarm": others,
-            "xnes": populations,
-        }
 
 
 def with_batch_size(algorithm: Algorithm, batch_size: int) -> Algorithm:

@@ -2,7 +2,7 @@
 
 It runs three times on tracers. In two rehearsals all that does not depend on the point is computed at once, so that
 what the function keeps for later holds real numbers, and two programs that differ show noise. The third run is the
-trace, as `jax.jit` would make it.
+trace, as `jax.jit` would make it. The second rehearsal is spared if the other two runs repeat those of an earlier call.
 """
 
 import contextlib
@@ -33,6 +33,8 @@ _DATA_KINDS: tuple[tuple[type, ...], ...] = (
     (jax.Array, np.ndarray, np.floating, float),
     (jax.Array,),
 )
+_KEPT = 1024
+_repeated: dict[str, str] = {}  # the digest of a rehearsal that has repeated itself, and that of the trace after it
 
 
 class Untraceable(TypeError):
@@ -125,17 +127,32 @@ def _attempt(
         return jax.make_jaxpr(objective, return_shape=True)(jax.ShapeDtypeStruct((layout.dim,), dtype), data)
 
     concrete, generators = not under_transformation(), watch.generators()
-    rehearsed, caught = [], list[watch.Raised]()
-    with contextlib.suppress(Exception):  # the trace itself will tell
-        rehearsed += [run(rehearsal=True) for _ in range(2 * concrete)]
+    rehearsed, digests, caught = list[tuple[core.ClosedJaxpr, PyTree]](), list[str](), list[watch.Raised]()
+
+    def rehearse() -> None:
+        with contextlib.suppress(Exception):  # the trace itself will tell
+            rehearsed.append(run(rehearsal=True))
+            digests.append(Fingerprint(rehearsed[-1][0]).digest)
+
+    if concrete:
+        rehearse()
+    if (expected := _repeated.get(digests[0]) if digests else "") is None:
+        rehearse()
     fault = effect = None
     try:
-        if rehearsed and len({Fingerprint(closed).digest for closed, _ in rehearsed}) > 1:
-            closed, outputs = rehearsed[0]
-            fault = "it does not repeat itself, so a trace would freeze its noise or state"
-        else:
+        if len(set(digests)) <= 1:
             with watch.exceptions() as caught:
                 closed, outputs = run(rehearsal=False)
+            digest = Fingerprint(closed).digest if digests else ""
+            if expected and digest != expected:
+                rehearse()
+        if len(set(digests)) > 1:
+            closed, outputs = rehearsed[0]
+            fault = "it does not repeat itself, so a trace would freeze its noise or state"
+        elif len(digests) > 1:
+            if len(_repeated) > _KEPT:
+                _repeated.clear()
+            _repeated[digests[0]] = digest
         if not fault and generators != watch.generators() and watch.draws(lambda: run(rehearsal=concrete)):
             fault = "it draws random numbers, which a trace would freeze"
         for program, _ in rehearsed[:1]:

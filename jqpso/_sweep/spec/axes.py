@@ -71,8 +71,8 @@ def in_numpy(given: Any) -> Any:
     return np.asarray(given)[()] if hasattr(given, "__array__") and not callable(given) else given
 
 
-def _stretches(key: str, given: Any) -> list[Range | Sequence[object]]:
-    """Return an axis as stretches of values, whose number is known before any is made."""
+def _pieces(key: str, given: Any) -> list[Range | Sequence[object]]:
+    """Return an axis as pieces of values, whose number is known before any is made."""
     given = in_numpy(given)
     if isinstance(given, Mapping):
         if "low" in given or "high" in given:
@@ -94,19 +94,19 @@ def _stretches(key: str, given: Any) -> list[Range | Sequence[object]]:
         raise ValueError(
             f"{key} is a list of lists. A list is an axis; for a box that differs by variable, use bounds."
         )
-    return [stretch for item in given for stretch in _stretches(key, item)]
+    return [piece for item in given for piece in _pieces(key, item)]
 
 
 class _Axis:
     """The values of one key, as partial settings."""
 
     def __init__(self, key: str, given: object, is_one_value: bool = False) -> None:
-        self._key, self._stretches = key, [[given]] if is_one_value else _stretches(key, given)
+        self._key, self._pieces = key, [[given]] if is_one_value else _pieces(key, given)
         self.keys = {key}
-        self.size = sum(part.count if isinstance(part, Range) else len(part) for part in self._stretches)
+        self.size = sum(part.count if isinstance(part, Range) else len(part) for part in self._pieces)
 
     def __iter__(self) -> Iterator[Settings]:
-        for part in self._stretches:
+        for part in self._pieces:
             for value in part.values(self._key) if isinstance(part, Range) else part:
                 yield {self._key: value.item() if isinstance(value, np.generic) else value}
 

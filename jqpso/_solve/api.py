@@ -3,6 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
+from pathlib import Path
 from typing import TypeVar, cast
 
 import jax
@@ -14,13 +15,14 @@ from jqpso._core.types import AnyFunction, ArrayLike, Bounds, DType, PathLike, P
 from jqpso._engine.devices import as_dtype, by_default_on, precision
 from jqpso._jax.jaxprs import under_transformation
 from jqpso._problem.constraints import ConstraintsLike
-from jqpso._problem.problem import UserProblem
+from jqpso._problem.reading import read_problem
 from jqpso._runs.result import Result
+from jqpso._solve.callbacks import adapted
+from jqpso._solve.minimization import Minimization
+from jqpso._solve.observers import TimeLimit
 from jqpso._solve.options import AlgorithmLike, Seed, in_batches, make_job, read_batch_size
 from jqpso._solve.resume import Call
-from jqpso._solve.search import Solver
-from jqpso._solve.stored import Stored
-from jqpso._solve.supervise import Supervisor
+from jqpso._solve.stored import Checkpoint
 
 F = TypeVar("F", bound=Callable[..., object])
 
@@ -152,22 +154,28 @@ def minimize(
     """
     if not callable(fun):
         raise TypeError(f"The objective must be callable, not {fun!r}.")
-    supervisor = Supervisor(callback, max_time, flag("progress", progress), checkpoint)
+    is_watched = flag("progress", progress) or any(given is not None for given in (callback, max_time, checkpoint))
+    call_back = None if callback is None else adapted(callback)
+    time_limit = None if max_time is None else TimeLimit(max_time)
+    if checkpoint is not None and not Path(checkpoint).parent.is_dir():
+        raise FileNotFoundError(f"The folder of the checkpoint {checkpoint} does not exist.")
+    polish = None if polish is None else flag("polish", polish)
+    compile_apart = None if compile_apart is None else flag("compile_apart", compile_apart)
     runs = None if runs is None else count("runs", runs)
     every = None if history is False or history is None else 1 if history is True else count("history", history)
     traced = under_transformation()
     widest = jax.dtypes.canonicalize_dtype(float) if traced else as_dtype(float)
     dtype = widest if dtype is None else as_dtype(dtype)
-    if traced and (supervisor.is_needed or device is not None):
+    if traced and (is_watched or device is not None):
         raise TypeError("callback, max_time, progress, checkpoint and device cannot be used inside jit or vmap.")
     if dtype.itemsize > widest.itemsize:
         raise ValueError("Inside jit or vmap, float64 needs jax.config.update('jax_enable_x64', True).")
 
-    stored, batch_size = Stored.of_minimize(checkpoint), read_batch_size(batch_size)
+    stored, batch_size = Checkpoint.of_minimize(checkpoint), read_batch_size(batch_size)
     calls_back = traced or (isinstance(fun, Objective) and getattr(fun, "noisy", False)) or (stored and stored.is_old)
 
     with precision(widest if traced else dtype), by_default_on(device):
-        problem = UserProblem(
+        problem = read_problem(
             fun,
             bounds,
             dtype,
@@ -180,29 +188,32 @@ def minimize(
             maximize=maximize,
             counts_constraints=not calls_back,
         )
-        job = make_job(
-            problem,
-            algorithm=algorithm if stored is None else stored.algorithm(algorithm, problem.has_constraints),
-            swarm_size=swarm_size,
-            iterations=iterations,
-            max_evaluations=max_evaluations,
-            seed=seed,
-            runs=runs or 1,
-            target=target,
-            stall=stall,
-            stall_tolerance=stall_tolerance,
-            every=every,
-            is_timed=max_time is not None,
-        )
-        call = None if checkpoint is None else Call(problem, job.as_arrays())
-        share = -(-(batch_size or problem.workers) // (runs or 1))
-        polish = None if polish is None else flag("polish", polish)
-        compile_apart = None if compile_apart is None else flag("compile_apart", compile_apart)
-        search = Solver(problem, in_batches(job, share, swarm_size), runs, polish, compile_apart, share, call)
+
+        def minimization(algorithm: AlgorithmLike | None) -> Minimization:
+            job = make_job(
+                problem,
+                algorithm=algorithm,
+                swarm_size=swarm_size,
+                iterations=iterations,
+                max_evaluations=max_evaluations,
+                seed=seed,
+                runs=runs or 1,
+                target=target,
+                stall=stall,
+                stall_tolerance=stall_tolerance,
+                every=every,
+                is_timed=max_time is not None,
+            )
+            call = None if checkpoint is None else Call(problem, job.as_arrays())
+            share = -(-(batch_size or problem.workers) // (runs or 1))
+            job, watching = in_batches(job, share, swarm_size), (checkpoint, call, call_back, time_limit, progress)
+            return Minimization(problem, job, runs, polish, compile_apart, share, device, *watching)
+
+        search, earlier = minimization(algorithm), stored and stored.earlier_default(algorithm, problem.has_constraints)
         if traced:
             return search.inline()
         try:
-            return search.run(supervisor, device, stored)
+            return search.run(stored, None if earlier is None else minimization(earlier))
         except BaseException as error:
             if isinstance(getattr(error, "result", None), Result | None):  # or else it has a use for that name
                 vars(error)["result"] = search.best_so_far()
