@@ -62,23 +62,19 @@ def parts() -> None:
 def stops() -> None:
     """A run has converged falsely if it says that it has, and is more than 1e-6 above the optimum."""
     import jqpso
-    from jqpso._core.problem import Objective
+    from jqpso._core.switch import Switch
 
-    class AnyBbob(Objective):
+    class AnyBbob(Switch):
         """Any of the 24 functions, in one compilation."""
-
-        landscape: Objective
 
         def __call__(self, x: object) -> None:
             raise NotImplementedError
 
-        def values(self, *arguments: object) -> object:
-            return self.landscape.values(*arguments)
-
     for dim in (2, 5, 10):
         spent, short, converged = [], [], []
-        for number in peers.FUNCTIONS:
-            fun, box = AnyBbob(jqpso.functions.bbob(number, dim, 101).landscape.among_all()), [(-5, 5)] * dim
+        landscapes = [jqpso.functions.bbob(number, dim, 101).landscape for number in peers.FUNCTIONS]
+        for number, landscape in zip(peers.FUNCTIONS, landscapes, strict=True):
+            fun, box = AnyBbob.of(landscapes).choosing(landscape), [(-5, 5)] * dim
             alone = jqpso.minimize(fun, box, runs=32, seed=101)
             spent.append(alone.nfev)
             converged.append(alone.converged)

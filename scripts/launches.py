@@ -179,7 +179,7 @@ def sweeps() -> None:
     for name in ("quickstart", "my_study", "random_weight", "diversity", "chaos", "quadratic", "linear"):
         plan = planned(name)
         tiles = [tile for shape in plan.shapes for tile in shape.tiles({})]
-        loops = {repr(jax.tree.map(np.shape, plan.jobs.tile_job(tile))) + repr(tile.tiling) for tile in tiles}
+        loops = {shape.program for shape in plan.shapes}
         widths = [tile.tiling.width for tile in tiles]
         padding = 1 - sum(len(tile.runs) for tile in tiles) / sum(widths)
         print(f"| `{name}` | {len(loops)} | {len(tiles)} | {min(widths)}–{max(widths)} | {padding:.0%} |", flush=True)

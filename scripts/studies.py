@@ -44,12 +44,13 @@ def compile_only() -> None:
     plans = [Plan(read_spec(study)) for study in STUDIES]
     for plan in plans:
         plan.fit(machine.hardware())
-    jobs = [plan.jobs.tile_job(next(shape.tiles({}))) for plan in plans for shape in plan.shapes]
+    programs = [(plan, {shape.program: shape for shape in plan.shapes}.values()) for plan in plans]
+    jobs = [plan.jobs.tile_job(next(shape.tiles({}))) for plan, shapes in programs for shape in shapes]
     started = time.perf_counter()
     shapes = sum(
         1 for _ in in_parallel(lambda job, device, _: Tile(job, device, Compiler()).wait(), jobs, machine.slots)
     )
-    print(f"{shapes} shapes in {time.perf_counter() - started:.0f} s")
+    print(f"{shapes} programs in {time.perf_counter() - started:.0f} s")
 
 
 def against_qpso(runs: pl.DataFrame, algorithm: str, problem: list[str]) -> str:

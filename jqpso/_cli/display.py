@@ -3,7 +3,7 @@
 import contextlib
 import datetime
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -40,27 +40,41 @@ def _duration(seconds: float) -> str:
     return str(datetime.timedelta(seconds=round(seconds)))
 
 
+class Bar:
+    """Shows how far a sweep is. Where there is no terminal to draw on, it prints a line now and then."""
+
+    def __init__(self, progress: Progress) -> None:
+        self._progress, self._task = progress, progress.add_task("", total=1, runs="starting", left="", compiling="")
+        self._started = self._logged = time.monotonic()
+        self._is_first, self._program = True, 0
+
+    def runs(self, stored: int, total: int, share: float) -> None:
+        """Show the runs stored, all runs, and the share of this call's work that is done."""
+        if self._is_first and stored:
+            _messages.print(f"{stored:,} of {total:,} runs are stored already.")
+        now, runs, self._is_first = time.monotonic(), f"{stored:,}/{total:,} runs", False
+        left = f"about {_duration((now - self._started) * (1 - share) / share)} left" if 0 < share < 1 else ""
+        self._progress.update(self._task, completed=share, runs=runs, left=left)
+        if left and not _messages.is_terminal and now > self._logged + _LOG_SECONDS:
+            _messages.print(f"{runs}, {left}")
+            self._logged = now
+
+    def compiling(self, number: int | None, total: int) -> None:
+        """Show which of the programs is being compiled, if any."""
+        text = "" if number is None else f"compiling program {number:,} of {total:,}"
+        self._progress.update(self._task, compiling=text)
+        if number is not None and number > self._program and not _messages.is_terminal:
+            _messages.print(text)
+            self._program = number
+
+
 @contextlib.contextmanager
-def progress_bar() -> Iterator[Callable[[int, int, float], None]]:
-    """Provide a function that shows the runs stored, all runs, and the share of this call's work done."""
-    columns = (TextColumn("{task.fields[runs]}"), BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
-    started = logged = time.monotonic()
-    with Progress(*columns, TextColumn("{task.fields[left]}"), console=_messages, refresh_per_second=4) as bar:
-        task = bar.add_task("", total=1, runs="starting", left="")
-        first = True
-
-        def show(stored: int, total: int, share: float) -> None:
-            nonlocal logged, first
-            if first and stored:
-                _messages.print(f"{stored:,} of {total:,} runs are stored already.")
-            now, runs, first = time.monotonic(), f"{stored:,}/{total:,} runs", False
-            left = f"about {_duration((now - started) * (1 - share) / share)} left" if 0 < share < 1 else ""
-            bar.update(task, completed=share, runs=runs, left=left)
-            if left and not _messages.is_terminal and now > logged + _LOG_SECONDS:
-                _messages.print(f"{runs}, {left}")
-                logged = now
-
-        yield show
+def progress_bar() -> Iterator[Bar]:
+    """Show a bar for now."""
+    runs, left, compiling = (TextColumn(f"{{task.fields[{name}]}}") for name in ("runs", "left", "compiling"))
+    columns = (runs, BarColumn(), TaskProgressColumn(), TimeElapsedColumn(), left, compiling)
+    with Progress(*columns, console=_messages, refresh_per_second=4) as progress:
+        yield Bar(progress)
 
 
 def estimate(estimate: "Estimate") -> None:
@@ -70,9 +84,8 @@ def estimate(estimate: "Estimate") -> None:
     output.print(f"runs:            {estimate.runs:,}{left}")
     output.print(f"compilations:    {estimate.compilations:,}")
     output.print(f"memory:          about {estimate.memory_bytes / 2**20:,.1f} MiB for the tiles in flight")
-    output.print(
-        f"estimated time:  {_duration(estimate.seconds)} (rough: scaled from the heaviest cell, on this machine)"
-    )
+    whole, compiling = _duration(estimate.seconds), _duration(estimate.seconds_compiling)
+    output.print(f"estimated time:  {whole}, with {compiling} for compiling (rough: scaled from the heaviest cell)")
 
 
 def print_table(table: Table) -> None:

@@ -152,8 +152,8 @@ def run(
                 return
             in_background(_import_report, "jqpso-import")
             with writing(folder) as hold:
-                with display.progress_bar() as show:
-                    failures = planned.run(folder, overwrite, hold, show)
+                with display.progress_bar() as bar:
+                    failures = planned.run(folder, overwrite, hold, bar.runs, bar.compiling)
                 if not failures or Results(folder).has_runs:
                     display.findings(analyse(folder, export))
         if failures:
@@ -184,8 +184,8 @@ def tune(
 
         with connect(scheduler) if scheduler else contextlib.nullcontext() as client:
             tuning = Tuning(spec, budget, dtype, device, client, Messages(display.warn, display.say))
-            with display.progress_bar() as show:
-                tuned = tuning.run(_folder(spec, out), overwrite, show)
+            with display.progress_bar() as bar:
+                tuned = tuning.run(_folder(spec, out), overwrite, bar.runs)
         display.tuned(tuned, _folder(spec, out))
 
 

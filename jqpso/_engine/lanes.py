@@ -38,11 +38,21 @@ class ByRun:
 
     Attributes:
         choices: `[..., choice]`
-        chosen: `[run]` Each run's choice. By default each has its own.
+        chosen: `[run]` Each run's choice. By default each has its own, or all have the only one.
     """
 
     choices: np.ndarray
     chosen: np.ndarray | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of one run's array."""
+        return self.choices.shape[:-1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        """That of the arrays."""
+        return self.choices.dtype
 
 
 class Lanes:
@@ -84,7 +94,9 @@ class Lanes:
         def in_lanes(leaf: Any) -> Any:
             if not isinstance(leaf, ByRun):
                 return np.stack([leaf] * depth) if depth > 1 else leaf
-            array = np.asarray(leaf.choices.take(filled if leaf.chosen is None else leaf.chosen[filled], -1))
+            array = np.asarray(
+                leaf.choices.take(filled if leaf.chosen is None else leaf.chosen[filled], -1, mode="clip")
+            )
             return np.ascontiguousarray(np.moveaxis(array, -filled.ndim, 0)) if depth > 1 else array
 
         job = jax.tree.map(in_lanes, job)

@@ -35,7 +35,7 @@ def job_of(
     return Job(algorithm, problem.core(on_host), start.replace(x0_merits=problem.x0_merits()), monitor)
 
 
-def side_by_side(jobs: Sequence[Job], chosen: np.ndarray) -> Job:
+def side_by_side(jobs: Sequence[Job], chosen: np.ndarray | None) -> Job:
     """Return one job for runs that each have the data, the bounds and the start of one of several, `chosen [run]`.
 
     All else is the first job's, and so the same for all runs: the algorithm, the monitor, the planned iterations, the

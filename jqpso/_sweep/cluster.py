@@ -99,8 +99,8 @@ class Cluster:
                 self._next()
             return [found for future in futures for found in future.result()]
 
-    def run(self, plan: Plan, runner: Runner, done: Done) -> Generator[Outcome]:
-        """Do the runs that are not done, and yield them as they finish.
+    def run(self, plan: Plan, runner: Runner, done: Done, compiling: object) -> Generator[Outcome]:
+        """Do the runs that are not done, and yield them as they finish. The workers compile unseen.
 
         Dask gives the tiles of a worker that dies to the others, and gives up on all that were there at several
         deaths. Which of their cells is to blame shows when each runs alone on the cluster.

@@ -18,7 +18,7 @@ from jqpso._engine.run import Observer, run
 from jqpso._engine.tile import Tile
 from jqpso._problem.hosting import Host
 from jqpso._sweep.cluster import Cluster
-from jqpso._sweep.local import Local
+from jqpso._sweep.local import Compiling, Local
 from jqpso._sweep.plan import Done, Plan, Shape, missing_runs
 from jqpso._sweep.runner import Failure, Runner
 from jqpso._sweep.spec.cells import Cell, is_solver
@@ -42,7 +42,7 @@ class Messages(NamedTuple):
 
 @dataclasses.dataclass
 class Estimate:
-    """What a sweep would take."""
+    """What a sweep would take. `seconds` includes `seconds_compiling`."""
 
     cells: int
     runs: int
@@ -50,6 +50,7 @@ class Estimate:
     compilations: int
     memory_bytes: int
     seconds: float
+    seconds_compiling: float
 
 
 class _Stopwatch(Observer):
@@ -125,7 +126,12 @@ class Sweep:
         return done
 
     def run(
-        self, folder: Path, overwrite: bool, hold: Callable[[], None], show: Callable[[int, int, float], None]
+        self,
+        folder: Path,
+        overwrite: bool,
+        hold: Callable[[], None],
+        show: Callable[[int, int, float], None],
+        compiling: Compiling = lambda *_: None,
     ) -> list[Failure]:
         """Fill a folder that is `locked`, and return the cells that failed.
 
@@ -158,7 +164,8 @@ class Sweep:
                 writer.describe(manifest)
 
         try:
-            with contextlib.closing(self._executor.run(self._plan, self._runner, self._stored.done)) as outcomes:
+            outcomes = self._executor.run(self._plan, self._runner, self._stored.done, compiling)
+            with contextlib.closing(outcomes):
                 for outcome in outcomes:
                     if not done:  # early too, in case the process is killed
                         note_state()
@@ -187,23 +194,27 @@ class Sweep:
             groups, width = shape.shares(lambda cell: missing_runs(cell, done)), shape.tiling.width
             return sum(-(-sum(len(runs) for _, runs in own) // width) * width * work_of(own[0][0]) for own in groups)
 
-        seconds, memory = 0.0, max((shape.tiling.width * shape.run_bytes for shape in shapes), default=0)
+        seconds = compiling = 0.0
+        memory = max((shape.tiling.width * shape.run_bytes for shape in shapes), default=0)
         if compiled := [shape for shape in shapes if not shape.on_host]:
             to_compile, per_work, needed = self._time(max(compiled, key=padded_work))
-            seconds += (to_compile * len(compiled) + per_work * sum(map(padded_work, compiled))) / slots
+            programs = len({shape.program for shape in compiled})
+            compiling = to_compile * max(1, programs / slots)
+            seconds += compiling + per_work * sum(map(padded_work, compiled)) / slots
             memory = max(memory, needed)
         for shape in shapes:
             if shape.on_host:
                 calls = sum(left[cell.id] * work_of(cell) // (cell.settings["dim"] + 2) for cell in shape.cells)
                 seconds += calls * self._seconds_a_call(shape.cells[0])
         runs = sum(cell.runs for cell in self._cells.values())
-        compilations = sum(not is_solver(shape.cells[0].settings) for shape in shapes)
-        return Estimate(len(left), runs, sum(left.values()), compilations, slots * memory, seconds)
+        compilations = len({shape.program for shape in shapes if not is_solver(shape.cells[0].settings)})
+        return Estimate(len(left), runs, sum(left.values()), compilations, slots * memory, seconds, compiling)
 
     def _time(self, shape: Shape) -> tuple[float, float, int]:
         """Return the seconds that a shape takes on this machine to compile and per unit of work, and a tile's bytes."""
         cell, jobs, watch = max(shape.cells, key=work_of), self._plan.jobs, _Stopwatch()
-        plan, started = TilePlan(shape.tiling._replace(depth=1), False, [(cell, np.arange(1))]), time.perf_counter()
+        plan = TilePlan(shape.tiling._replace(depth=1), False, [(cell, np.arange(1))], shape.beside)
+        started = time.perf_counter()
         job, lanes = jobs.of_runs(plan), plan.lanes(jobs.seeds)
         finished = run(job, lanes, None, [watch], read=watch.read, slots=self._here.slots, compiler=jobs.compiler)
         (compiled, before), (ended, after) = watch.marks[0], watch.marks[-1]

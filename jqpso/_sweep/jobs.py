@@ -12,6 +12,7 @@ import numpy as np
 
 from jqpso._core.algorithm import Algorithm
 from jqpso._core.numerics.random import run_keys
+from jqpso._core.switch import Switch
 from jqpso._core.types import Device, DType
 from jqpso._engine.compiler import Compiler
 from jqpso._engine.devices import by_default_on, precision
@@ -34,6 +35,7 @@ from jqpso._sweep.spec.expand import Header
 from jqpso._sweep.spec.objectives import Family
 from jqpso._sweep.store.methods import PROBLEM
 from jqpso._sweep.store.results import SAMPLES, history_every, records_targets
+from jqpso._sweep.switching import can_switch
 from jqpso._sweep.tiles import TilePlan
 
 _KEPT = 1024  # problems and jobs
@@ -81,6 +83,7 @@ class Jobs:
         self._traces: dict[Hashable, Traces] = collections.defaultdict(dict)
         self._problems: dict[Hashable, UserProblem] = {}
         self._jobs: dict[tuple[int, bool], Job] = {}
+        self._switches: dict[Hashable, Switch] = {}
         self._kinds: dict[Hashable, int] = {}
         self._cells: dict[str, _Entry] = {}
         self._noting = threading.Lock()
@@ -184,6 +187,9 @@ class Jobs:
         entries = list(map(self._entry, cells))
         _, firsts, kinds = np.unique([entry.kind for entry in entries], return_index=True, return_inverse=True)
         job = side_by_side([self.job(cells[i], plan.on_host) for i in firsts], kinds[owners])
+        if not plan.on_host and can_switch(self.job(cells[0], False)):
+            merit = job.problem.fun.replace(fun=self._switch(plan.beside or (cells[0],)).choosing(_objective(job)))
+            job = job.replace(problem=job.problem.replace(fun=merit))
         numbers = [ByRun(row, owners) for row in np.array([entry.numbers for entry in entries], self.header.dtype).T]
         seeds = np.array([self.seeds[cell.id] for cell in cells], np.uint64)
         start = job.start.replace(key=ByRun(np.asarray(run_keys(seeds[owners], runs))))
@@ -191,6 +197,18 @@ class Jobs:
             checks = np.array([self.checked[entry.problem].calls for entry in entries])
             start = start.replace(spent=ByRun(np.asarray(spent + checks[owners] * (runs == 0), np.int32)))
         return job.replace(algorithm=jax.tree.unflatten(jax.tree.structure(job.algorithm), numbers), start=start)
+
+    def _switch(self, cells: tuple[Cell, ...]) -> Switch:
+        """Return a switch of some cells' objectives, but for any that Python has to call on this machine."""
+        if (switch := self._switches.get(key := tuple(self._entry(cell).problem for cell in cells))) is None:
+            self._switches = self._switches if len(self._switches) < _KEPT else {}
+            jobs = [self.job(cell, False) for cell in cells if not self.problem(cell).on_host]
+            switch = self._switches[key] = Switch.of([_objective(side_by_side([job], None)) for job in jobs])
+        return switch
+
+
+def _objective(job: Job) -> Any:
+    return job.problem.fun.fun  # type: ignore[attr-defined]
 
 
 def _levels(optimum: float, dtype: DType) -> np.ndarray:

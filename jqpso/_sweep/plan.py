@@ -25,10 +25,14 @@ from jqpso._sweep.spec.expand import Spec
 from jqpso._sweep.spec.objectives import Family
 from jqpso._sweep.store.methods import problem_of
 from jqpso._sweep.store.results import FORMAT, Manifest, records_targets
-from jqpso._sweep.tiles import Share, TilePlan, accelerator_tiling, cpu_tiling, tiles_of
+from jqpso._sweep.switching import can_switch, form_of, form_without_objective
+from jqpso._sweep.tiles import Share, TilePlan, accelerator_tiling, cpu_tiling, tiles_of, work_of
 
 Done = dict[str, np.ndarray]  # the indices of the stored runs, by cell
 _SUITE_WIDTH = 16  # on a CPU: a tile holds one function, of which a study has 15 runs, or 30 or 51
+# Coordinates moved on one objective, which take about ten seconds. Beyond that, a program of its own is worth its
+# compilation: a branch costs a CPU a few percent, and an accelerator has to wait for the host at each one.
+_MOST_WORK_IN_A_SWITCH = 4e9
 
 
 def versions() -> dict[str, str]:
@@ -38,13 +42,15 @@ def versions() -> dict[str, str]:
 
 @dataclasses.dataclass
 class Shape:
-    """Cells that share a compilation, in groups that can also share tiles.
+    """Cells whose jobs have one form, in groups that can also share tiles.
 
     Attributes:
         run_bytes: An estimate of one run's working memory.
         shared_bytes: The size of the objective's data, which a tile holds once.
         seeds: By cell.
         mixes_sizes: Whether a tile may hold swarms of several sizes, which all take as long as the largest.
+        family: What is the same for shapes whose objectives can share a program, or None.
+        beside: A cell of each shape with which it does share one, itself included.
     """
 
     on_host: bool
@@ -53,12 +59,19 @@ class Shape:
     seeds: Mapping[str, int]
     tiling: Tiling = dataclasses.field(default_factory=Tiling)
     mixes_sizes: bool = False
+    family: Hashable = None
+    beside: tuple[Cell, ...] = ()
     groups: dict[Hashable, list[Cell]] = dataclasses.field(default_factory=dict)
 
     @property
     def cells(self) -> list[Cell]:
         """The cells of all groups."""
         return [cell for group in self.groups.values() for cell in group]
+
+    @property
+    def program(self) -> str:
+        """What is the same for the shapes that share a compilation."""
+        return (self.beside or self.cells)[0].id
 
     def shares(self, runs_of: Callable[[Cell], np.ndarray]) -> list[list[Share]]:
         """Return some runs of each cell, in lists that can share tiles."""
@@ -75,7 +88,8 @@ class Shape:
     def tiles_of(self, runs_of: Callable[[Cell], np.ndarray]) -> Iterator[TilePlan]:
         """Fill tiles with some runs of each cell."""
         for shares in self.shares(runs_of):
-            yield from tiles_of(shares, self.seeds, self.tiling, self.on_host)
+            for tile in tiles_of(shares, self.seeds, self.tiling, self.on_host):
+                yield dataclasses.replace(tile, beside=self.beside)
 
 
 def missing_runs(cell: Cell, done: Done) -> np.ndarray:
@@ -158,11 +172,11 @@ class Plan:
         # The lanes of a tile share their objective, and the constants of its trace.
         traced = objective and objective.traced
         constants = traced.constants if isinstance(traced, Traced) else ()
-        leaves, structure = jax.tree.flatten(job)
-        if (key := (problem.on_host, structure, *((leaf.shape, leaf.dtype) for leaf in leaves))) not in self._shapes:
+        if (key := (problem.on_host, form_of(job))) not in self._shapes:
             shared_bytes = sum(c.nbytes if isinstance(c, np.ndarray) else 2**40 for c in constants)  # no stack of keys
             run_bytes += 48 * job.monitor.samples
-            self._shapes[key] = Shape(problem.on_host, run_bytes, shared_bytes, self.jobs.seeds)
+            family = form_without_objective(job) if can_switch(job) else None
+            self._shapes[key] = Shape(problem.on_host, run_bytes, shared_bytes, self.jobs.seeds, family=family)
         # They also share constraints and kinds of variable, so such a problem has tiles of its own.
         own = (problem_of(settings), settings.get("max_evaluations")) if problem.is_decoded else None
         return self._shapes[key].groups.setdefault((name, own, *map(id, constants), settings["iterations"]), [])
@@ -195,26 +209,45 @@ class Plan:
         An accelerator's tiles follow from the size of the sweep. So a shape keeps the width of its `stored` cells.
         """
         self.hardware = hardware
-        self.shapes = [self.fitted(shape, hardware, stored, done) for shape in self.shapes]
+        self.shapes = self.fitted(hardware, stored, lambda cell: missing_runs(cell, done))
 
-    def fitted(self, shape: Shape, hardware: Hardware, stored: Mapping[str, int], done: Done) -> Shape:
-        """Return a shape with its tiling."""
-        if is_solver(shape.cells[0].settings):
-            return shape
-        if hardware.platform != "cpu" and not shape.on_host:
-            shape = dataclasses.replace(shape, mixes_sizes=True)
-            tiling = accelerator_tiling(
-                shape.shares(lambda c: missing_runs(c, {})), shape.seeds, hardware, shape.run_bytes
-            )
-            width = next((stored[cell.id] for cell in shape.cells if cell.id in stored), tiling.width)
-            return dataclasses.replace(shape, tiling=tiling if width == tiling.width else Tiling(width))
+    def fitted(
+        self, hardware: Hardware, stored: Mapping[str, int], runs_of: Callable[[Cell], np.ndarray]
+    ) -> list[Shape]:
+        """Return the shapes with their tilings for some runs of each cell. Those that share a program come together."""
+        programs = collections.defaultdict(list)
+        for number, shape in enumerate(self._shapes.values()):
+            work = 0 if shape.family is None else sum(len(runs_of(cell)) * work_of(cell) for cell in shape.cells)
+            width = stored.get(shape.cells[0].id) if hardware.platform != "cpu" else self._cpu_width(shape)
+            programs[(shape.family, width) if 0 < work <= _MOST_WORK_IN_A_SWITCH else number].append(shape)
+        fitted = []
+        for shapes in programs.values():
+            if hardware.platform != "cpu" and not shapes[0].on_host:
+                shapes = [dataclasses.replace(shape, mixes_sizes=True) for shape in shapes]
+            tiling = self._tiling(shapes, hardware, stored, runs_of)
+            beside = tuple(shape.cells[0] for shape in shapes) if len(shapes) > 1 else ()
+            fitted += [dataclasses.replace(shape, tiling=tiling, beside=beside) for shape in shapes]
+        return fitted
+
+    def _tiling(
+        self, shapes: list[Shape], hardware: Hardware, stored: Mapping[str, int], runs_of: Callable[[Cell], np.ndarray]
+    ) -> Tiling:
+        """Return the tiling of some shapes that share a program."""
+        first, run_bytes = shapes[0], max(shape.run_bytes for shape in shapes)
+        if first.on_host:
+            return Tiling() if is_solver(first.cells[0].settings) else Tiling(self._cpu_width(first))
+        if hardware.platform == "cpu":
+            width, shares = self._cpu_width(first), [own for shape in shapes for own in shape.shares(runs_of)]
+            return cpu_tiling(shares, first.seeds, width, run_bytes + sum(one.shared_bytes for one in shapes) // width)
+        shares = [own for shape in shapes for own in shape.shares(lambda cell: missing_runs(cell, {}))]
+        tiling = accelerator_tiling(shares, first.seeds, hardware, run_bytes)
+        width = next((stored[cell.id] for shape in shapes for cell in shape.cells if cell.id in stored), tiling.width)
+        return tiling if width == tiling.width else Tiling(width)
+
+    def _cpu_width(self, shape: Shape) -> int:
         width = Hardware.cpu().tile_width(shape.run_bytes, [], fixed=True)
-        if isinstance(self.spec.functions[shape.cells[0].settings["function"]], Family):
-            width = min(width, _SUITE_WIDTH)
-        if shape.on_host:
-            return dataclasses.replace(shape, tiling=Tiling(width))
-        shares, run_bytes = shape.shares(lambda c: missing_runs(c, done)), shape.run_bytes + shape.shared_bytes // width
-        return dataclasses.replace(shape, tiling=cpu_tiling(shares, shape.seeds, width, run_bytes))
+        is_suite = isinstance(self.spec.functions[shape.cells[0].settings["function"]], Family)
+        return min(width, _SUITE_WIDTH) if is_suite else width
 
     def note_state(self) -> None:
         """After calls of the user's objectives, take what has changed in them for their own state."""

@@ -9,7 +9,6 @@ import numpy as np
 from jqpso._core.box import Box
 from jqpso._core.types import AnyFunction, DType, PyTree
 from jqpso._functions import function as test
-from jqpso._functions.suites.bbob import Bbob
 from jqpso._functions.suites.cec2006 import EQUALITY_SLACK
 from jqpso._functions.suites.design import Conditions, Cost, Design
 from jqpso._problem.hosting import Host
@@ -46,8 +45,7 @@ def problem_for(
         bounds, start = arguments.pop("variables"), (settings.get("init_lower"), settings.get("init_upper"))
         arguments.setdefault("init_bounds", None if None in start else [start] * settings["dim"])
     if isinstance(function, Family):
-        landscape = function(settings["dim"], settings["instance"]).landscape
-        function = landscape.among_all() if isinstance(landscape, Bbob) else landscape
+        function = function(settings["dim"], settings["instance"]).landscape
     elif not isinstance(function, test.Function):
         texts.pop("constraints", None)  # the others say how the variables reach the function, which its trace holds
         traces = all_traces[settings["function"], *texts.items()]

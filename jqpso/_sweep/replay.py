@@ -44,9 +44,12 @@ class Replay:
         for cell, record in pairs:
             wanted[cell.id].add(stored[record["key"]]["run"])
         runner, hardware = Runner(self.plan.jobs), Hardware.of(self.device)
-        for shape in self.plan.shapes:
-            local = self.plan.fitted(shape, hardware, {}, {})
-            for tile in local.tiles_of(lambda cell: np.array(sorted(wanted.get(cell.id, ())), np.int32)):
+
+        def runs_of(cell: Cell) -> np.ndarray:
+            return np.array(sorted(wanted.get(cell.id, ())), np.int32)
+
+        for shape in self.plan.fitted(hardware, {}, runs_of):
+            for tile in shape.tiles_of(runs_of):
                 for rows in runner.run(tile, self.device).rows:
                     for i, id_ in enumerate(rows.cells):
                         now[id_, rows.columns["run"][i]] = {name: column[i] for name, column in rows.columns.items()}

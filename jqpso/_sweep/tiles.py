@@ -37,11 +37,16 @@ def work_of(cell: Cell) -> int:
 
 @dataclasses.dataclass
 class TilePlan:
-    """The runs of one tile, or of one stack of tiles. Arrays `[run]` follow the order of the shares."""
+    """The runs of one tile, or of one stack of tiles. Arrays `[run]` follow the order of the shares.
+
+    Attributes:
+        beside: A cell for each objective that its program holds, if that holds several.
+    """
 
     tiling: Tiling
     on_host: bool
     shares: list[Share]
+    beside: tuple[Cell, ...] = ()
 
     @property
     def cells(self) -> list[Cell]:

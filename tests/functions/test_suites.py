@@ -1,5 +1,6 @@
 """The suites against `ioh`, and against the CEC organisers' code in `minionpy`."""
 
+import functools
 import pickle
 import shutil
 import sys
@@ -15,6 +16,7 @@ from hypothesis import strategies as st
 
 import jqpso
 from jqpso._core.numerics import elementary
+from jqpso._core.switch import Switch
 from jqpso.functions import bbob, cec2017, cec2022, shifted
 
 DATA = Path(minionpy.__file__).with_name("cec_input_data")
@@ -36,11 +38,16 @@ def probes(function, dim):
     )
 
 
+@functools.cache
+def all_of_bbob(dim):
+    return Switch.of([bbob(number, dim).landscape for number in range(1, 25)])
+
+
 def agrees_with_ioh(number, dim, instance, among_all=False):
     function, theirs = bbob(number, dim, instance), ioh.get_problem(number, instance, dim)
     points = probes(function, dim)
     with jax.enable_x64(True):
-        ours = _values(function.landscape.among_all() if among_all else function, points)
+        ours = _values(all_of_bbob(dim).choosing(function.landscape) if among_all else function, points)
     np.testing.assert_allclose(ours, theirs(points.tolist()), rtol=1e-8, atol=1e-9)
     assert ours[-1] == pytest.approx(theirs.optimum.y, abs=1e-9)
     assert function.optimum_fun(dim) == theirs.optimum.y

@@ -11,7 +11,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jqpso._core.node import static
 from jqpso._core.numerics.arrays import materialise, total
@@ -210,31 +210,12 @@ FORMULAS = (
 
 
 class Bbob(Objective):
-    """An instance of a BBOB function. Its arrays have the batch axes last, or none.
-
-    Attributes:
-        number: The function's; or None for a program that holds all 24, and so is compiled once for a study.
-        chosen: Which of those that program evaluates, from 0. All lanes of a tile agree in it.
-    """
+    """An instance of a BBOB function. Its arrays have the batch axes last, or none."""
 
     instance: Instance
-    number: int | None = static()
-    chosen: ArrayLike | None = None
-
-    def among_all(self) -> "Bbob":
-        """Return the same function, in the program that holds all 24."""
-        assert self.number is not None
-        return self.replace(number=None, chosen=np.int32(self.number - 1))
+    number: int = static()
 
     def values(self, points: Array, args: tuple[PyTree, ...], random: Random | None) -> Array:
         lacking = (1,) * (points.ndim - 2 - self.instance.f_opt.ndim)
         p = jax.tree.map(lambda leaf: jnp.asarray(leaf, points.dtype).reshape(leaf.shape + lacking), self.instance)
-        if self.number is None:
-            assert self.chosen is not None
-            return _any(self.chosen.ravel()[0], points, p) + p.f_opt[None]
         return FORMULAS[self.number - 1](points, p) + p.f_opt[None]
-
-
-@jax.jit  # traced once for each size of block, whatever the algorithm
-def _any(chosen: Array, x: Array, p: Instance) -> Array:
-    return lax.switch(chosen, FORMULAS, x, p)
