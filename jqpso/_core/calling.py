@@ -61,7 +61,7 @@ class Placed(NamedTuple):
         new = result if isinstance(result, State | Block) else result[0]
         state = new if isinstance(new, State) else state
         state = state if new is result else self.with_memory(state, result[1])
-        if state.nan_from is not None:
+        if state.nan_from is not None and getattr(type(self.part), method.__name__) is not method:  # if it is its own
             pairs = ((getattr(new, name), getattr(old, name)) for name in ("position", "velocity", "personal_best"))
             points = [own for own, was in pairs if own is not was and jnp.shape(own) == jnp.shape(old.position)]
             state = self.noted(state, points, state.active if used is None else used)

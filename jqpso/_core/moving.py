@@ -96,6 +96,7 @@ def _usual_move(setup: Setup, block: Block, draws: Draws, cursor: Cursor) -> tup
             own, random = guide.replace(memory=placed.memory(state)), setup.random_of_block(placed.stream(kind), cursor)
             values = placed.call(method, state, values, block, own, state, random)
             check_points(placed.part, values, block.position)
+            values = materialise(values) if placed.part.is_users else values  # or the look for NaN computes them again
             state = placed.noted(state, values, counted_rows(setup, cursor))
         return values
 

@@ -8,7 +8,7 @@ from jqpso._core.algorithm import Algorithm, Convergence, Guide, Part, Search
 from jqpso._core.box import Box
 from jqpso._core.calling import Method, Placed
 from jqpso._core.node import Node, static
-from jqpso._core.numerics.arrays import numbered
+from jqpso._core.numerics.arrays import materialise, numbered
 from jqpso._core.numerics.random import Random
 from jqpso._core.problem import Problem
 from jqpso._core.region import Region
@@ -143,6 +143,10 @@ class Setup(Node):
     def put(self, cursor: Cursor) -> Cursor:
         """Write the block back, refresh the global best, and go on to the next block."""
         block, state = cursor.block, cursor.state
+        if state.nan_from is not None and block is not None:
+            # The look for NaN may read the swarm. Unless the update has to wait for it, XLA copies the swarm.
+            index, nan_from, _ = materialise((cursor.index, state.nan_from, block.position))
+            cursor, state = cursor.replace(index=index), state.replace(nan_from=nan_from)
         kept = (name for name in ROWS if getattr(state, name) is not None)
         state = state.replace(**{n: self.write_rows(getattr(state, n), getattr(block, n), cursor) for n in kept})
         # Reading the bests back from the state, and not from the block, lets XLA update the state in place.

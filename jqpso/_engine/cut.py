@@ -123,6 +123,6 @@ def _stays_uniform(equation: core.JaxprEqn, inputs: list[Value]) -> bool:
     keeps_axis = are_uniform and all(value.aval.shape[-1:] == shapes[0][-1:] for value in inputs)
     if name in ("reshape", "slice"):
         return keeps_axis and params.get("dimensions") is None
-    if name == "squeeze":
-        return keeps_axis and inputs[0].aval.ndim - 1 not in params["dimensions"]
+    if name in ("squeeze", "reduce_or"):
+        return keeps_axis and inputs[0].aval.ndim - 1 not in params.get("dimensions", params.get("axes", ()))
     return name == "concatenate" and keeps_axis and params["dimension"] != last

@@ -41,7 +41,9 @@ class Halves:
 
     def __init__(self, cut: Cut, may_skip_barrier: bool) -> None:
         self._cut, self._rounded = cut, _rounded(cut.first)
-        are_rounded = all(_is_real(value) and value in self._rounded for value in cut.draws)
+        # A flag that says whether a part has returned NaN takes no part in the arithmetic.
+        flags = {step.outputs[0] for step in cut.first if step.equation.primitive is lax.reduce_or_p}
+        are_rounded = all(_is_real(value) and value in self._rounded for value in set(cut.draws) - flags)
         self._needs_barrier = not (may_skip_barrier and are_rounded)
 
     def draw(self, keys: Array, *counters: Array) -> list[Array]:

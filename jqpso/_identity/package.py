@@ -147,15 +147,17 @@ def package_digest(*packages: str) -> str:
 
     def spelt(value: Any) -> str:
         if isinstance(inner := _unwrapped(value), types.FunctionType) and not _is_users(value):
-            return sha(bytecode_digest(inner.__code__), digest_of((inner.__defaults__, inner.__kwdefaults__)))
+            defaults = (inner.__defaults__, inner.__kwdefaults__)
+            return sha(bytecode_digest(inner.__code__), any(defaults) and digest_of(defaults))
         if isinstance(value, int | float | str | tuple | list | np.ndarray) or _is_users(value):
             return digest_of(value)
         return " ".join(map(_name_of, value.__mro__ if isinstance(value, type) else [value]))
 
     modules = [module for name, module in sorted(sys.modules.items()) if name.startswith(packages)]
     namespaces = (namespace for module in modules for _, namespace in _namespaces(module))
-    members = [(str(key), spelt(value)) for namespace in namespaces for key, value in _members(namespace).items()]
-    return f"{sys.implementation.cache_tag} {sha(members)}"
+    members = [member for namespace in namespaces for member in _members(namespace).items()]
+    words = {id_: spelt(value) for id_, value in {id(value): value for _, value in members}.items()}
+    return f"{sys.implementation.cache_tag} {sha([(str(key), words[id(value)]) for key, value in members])}"
 
 
 def _name_of(value: Any) -> str:

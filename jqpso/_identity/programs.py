@@ -122,7 +122,8 @@ def _is_jaxs(item: type | types.FunctionType) -> bool:
 @functools.lru_cache(256)
 def traced_digest(fun: Any, *avals: Any) -> str:
     """Sum up the program of one of jqpso's own functions."""
-    return Fingerprint(jax.make_jaxpr(lambda *arrays: fun(*arrays))(*avals)).digest
+    with jax.enable_x64(True):  # whoever asks
+        return Fingerprint(jax.make_jaxpr(lambda *arrays: fun(*arrays))(*avals)).digest
 
 
 @functools.lru_cache(1024)

@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 import jqpso
 from jqpso._cli.main import app
 
-from helpers import ALGORITHMS, cli, execute
+from helpers import ALGORITHMS, cli, execute, forget_kernels
 
 SPEC = """runs = 4
 [[grid]]
@@ -53,7 +53,16 @@ def test_a_dry_run_counts_and_writes_nothing(here):
     )
     assert [lines[name].strip() for name in ("cells", "runs", "compilations")] == ["2", "8", "1"]
     assert {"memory", "estimated time"} <= lines.keys()
+    assert "for compiling" in lines["estimated time"]
     assert [path.name for path in here.iterdir()] == ["mine.toml"]
+
+
+def test_the_progress_counts_the_programs_while_they_compile(here, monkeypatch):
+    forget_kernels(monkeypatch)
+    monkeypatch.setenv("JQPSO_CACHE", "off")
+    (here / "mine.toml").write_text(SPEC.replace('"sphere"', '["sphere", "step"]'))
+    assert "compiling program 1 of 1" in invoke("run", "mine.toml").output
+    assert "compiling" not in invoke("run", "mine.toml", "--out", "again").output
 
 
 def test_list():

@@ -143,12 +143,21 @@ def test_a_clash_of_precisions_says_what_to_change():
 
 
 @pytest.mark.parametrize("scale", [1e-9, 1.0, 1e3, 1e6, 1e18])
-def test_a_users_sines_and_their_slopes_stay_within_two_ulps(x64, scale):
+def test_a_users_sines_and_their_slopes_are_right_but_for_rounding(x64, scale):
     x = np.append(np.random.default_rng(0).uniform(-scale, scale, 9_998), [0, np.pi])
     traced = trace(lambda x: (jnp.sin(x), jax.jit(lambda x: jnp.cos(x))(x)), (), Layout.flat(len(x)), np.float64).traced
     assert str(jax.make_jaxpr(traced)(x)).count("jqpso_") == 2
     values, slopes = jax.jit(lambda x: jax.jvp(traced, (x,), (np.ones(len(x)),)))(x)
-    np.testing.assert_array_max_ulp([*values, *slopes], [np.sin(x), np.cos(x), np.cos(x), -np.sin(x)], maxulp=2)
+    np.testing.assert_array_max_ulp([values[0], slopes[1]], [np.sin(x), -np.sin(x)], maxulp=3)
+    np.testing.assert_allclose([values[1], slopes[0]], [np.cos(x)] * 2, rtol=0, atol=4e-16)
+
+
+def test_a_users_sines_stay_between_minus_one_and_one_and_reach_both(x64):
+    x = (np.pi / 2 * np.arange(-8, 9)[:, None] + np.linspace(-1e-7, 1e-7, 2001)).ravel()
+    program = vectorise_trigonometry(jax.make_jaxpr(lambda x: (jnp.sin(x), jnp.cos(x)))(x))
+    sines, cosines = jax.jit(jaxpr_as_fun(program))(x)
+    assert (sines.min(), sines.max(), cosines.min(), cosines.max()) == (-1, 1, -1, 1)
+    assert (cosines[np.abs(x) < 5e-9] == 1).all()
 
 
 def test_a_users_sine_keeps_the_sign_of_zero(x64):

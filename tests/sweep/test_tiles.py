@@ -1,6 +1,7 @@
 """However runs are laid out in tiles, each is done once, and has the same bits."""
 
 import collections
+import re
 
 import jax
 import jax.numpy as jnp
@@ -192,3 +193,16 @@ def test_the_compiled_program_tells_an_accelerator_that_an_objective_needs_narro
 
     assert at_most(8 * 8 * 4000 * 8).fun.shape == (32,)  # which the first evaluation of 8 lanes fills
     assert 1 < max(widths) <= 8
+
+
+@pytest.mark.slow
+def test_the_look_for_nans_does_not_make_the_loop_copy_the_swarm():
+    """Two copies for each particle once made a variant that reads other particles six times slower."""
+
+    def copies(algorithm):
+        plan = Plan(read_spec(spec(algorithm=algorithm, dim=30, swarm_size=40)))
+        plan.fit(Hardware.cpu())
+        kernel = plan.jobs.tile(next(plan.shapes[0].tiles({})), jax.devices("cpu")[0]).compile()[1]
+        return len(re.findall(r"= f64\[40,30,32\]\S* copy\(", kernel.wait().run.as_text()))
+
+    assert copies(lambda: jqpso.qpso(parts=[TowardsAnother()])) == copies("qpso")

@@ -25,6 +25,15 @@ _QUANTILE = (
     0.001067516058614, -0.00103061151113, -0.000314039716664, 0.000184484454534, 0.000037728648125,
     -0.000014379936521,
 )  # fmt: skip
+# (sin r / r − 1) / r² and (cos r − 1) / r² in powers of r², interpolated at the Chebyshev points of [0, (π/2)²].
+_SINE = (
+    -0.16666666666666666, 0.008333333333333316, -0.00019841269841254955, 2.755731921915843e-06,
+    -2.5052107616384595e-08, 1.6058977272815506e-10, -7.643969031052769e-13, 2.731428986122616e-15,
+)  # fmt: skip
+_COSINE = (
+    -0.5, 0.04166666666666634, -0.0013888888888860676, 2.4801587292437113e-05,
+    -2.755731776616188e-07, 2.0876630792310255e-09, -1.1464687487845909e-11, 4.627646089543635e-14,
+)  # fmt: skip
 _LN2 = (0.6931471803691238, 1.9082149292705877e-10)
 # π/2 as Cody and Waite split it: the first two pieces are so short that their multiples are exact.
 _QUARTER_TURN = {
@@ -127,3 +136,20 @@ def sine(x: Array, quarter_turns: int = 0) -> Array:
     quadrant = quarters.astype(jnp.int32) + quarter_turns
     value = jnp.where(quadrant & 1 == 0, sin, cos)
     return jnp.where(quadrant & 2 == 0, value, -value)
+
+
+def short_sine(x: Array, is_cosine: bool) -> Array:
+    """Return the sine or the cosine of float64 `x` below `SINE_RANGE`, in half the instructions of `sine`.
+
+    The sine is good to three ulps. The cosine is good to 4e-16, which near its zeros is what rounding `x` costs.
+    """
+    halves = _nearest(x * (1 / math.pi))
+    for piece in _QUARTER_TURN["float64"]:
+        x -= halves * (2 * piece)
+    square = x * x
+    value = 1 + square * _polynomial(square, _COSINE) if is_cosine else x + x * square * _polynomial(square, _SINE)
+    if not is_cosine:  # as an arcsine needs it
+        value = jnp.where(value < 1, value, 1)
+        value = jnp.where(value > -1, value, -1)
+    is_odd = lax.bitcast_convert_type(halves + 1.5 * 2.0**52, jnp.int64) << 63
+    return lax.bitcast_convert_type(lax.bitcast_convert_type(value, jnp.int64) ^ is_odd, x.dtype)

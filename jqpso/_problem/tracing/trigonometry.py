@@ -1,7 +1,7 @@
 """Vectorises the sines and cosines of a user's objective on a CPU.
 
 XLA calls the C library for each float64 sine, which alone takes three times as long as a whole QPSO
-step. These primitives stand in for `sin` and `cos`, and agree with them to two ulps.
+step. These primitives stand in for `sin` and `cos`, and agree with them but for rounding.
 """
 
 from collections.abc import Callable
@@ -10,37 +10,36 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-from jqpso._core.numerics.arrays import materialise
-from jqpso._core.numerics.elementary import SINE_RANGE, sine
+from jqpso._core.numerics.arrays import materialise, total
+from jqpso._core.numerics.elementary import SINE_RANGE, short_sine
 from jqpso._jax.primitives import elementwise_primitive
 
 
-def _bound_by_lane(x: Array) -> Array:
-    """Return the greatest magnitude along all axes but the last. A window vectorises, where a reduction does not."""
-    rows = jnp.abs(x).reshape(-1, x.shape[-1])
-    return lax.reduce_window(rows, -jnp.inf, lax.max, (len(rows), 1), (1, 1), "VALID")
+def _is_in_range(x: Array, has_lanes: bool) -> Array:
+    """Whether all of `x` is surely below `SINE_RANGE`. A sum of squares is several times quicker than a maximum."""
+    rows = x.reshape(-1, x.shape[-1] if has_lanes else 1)
+    return (total(rows * rows, 0) < SINE_RANGE**2).all()
 
 
-def _primitive(
-    name: str, exact: Callable[[Array], Array], quarter_turns: int, derivative: Callable[[Array], Array]
-) -> core.Primitive:
+def _primitive(name: str, exact: Callable[[Array], Array], derivative: Callable[[Array], Array]) -> core.Primitive:
     def on_cpu(x: Array, has_lanes: bool = False) -> Array:
         if x.size < 16:
             return exact(x)
         x = materialise(x)  # the range is checked once for a whole tile
-        in_range = ((_bound_by_lane(x) if has_lanes else jnp.abs(x)) < SINE_RANGE).all()
-        return lax.cond(in_range, fast, lambda x: jnp.where(jnp.abs(x) < SINE_RANGE, fast(x), exact(x)), x)
+        return lax.cond(_is_in_range(x, has_lanes), fast, mixed, x)
 
     def fast(x: Array) -> Array:
-        return (
-            sine(x, quarter_turns) if quarter_turns else jnp.where(x == 0, x, sine(x))
-        )  # which keeps the sign of -0.0
+        value = short_sine(x, is_cosine=exact is lax.cos)
+        return value if exact is lax.cos else jnp.where(x == 0, x, value)  # which keeps the sign of -0.0
+
+    def mixed(x: Array) -> Array:
+        return jnp.where(jnp.abs(x) < SINE_RANGE, fast(x), exact(x))
 
     return elementwise_primitive(name, exact, on_cpu, derivative)
 
 
-_SIN: core.Primitive = _primitive("jqpso_sin", lax.sin, 0, lambda x: _COS.bind(x))
-_COS: core.Primitive = _primitive("jqpso_cos", lax.cos, 1, lambda x: -_SIN.bind(x))
+_SIN: core.Primitive = _primitive("jqpso_sin", lax.sin, lambda x: _COS.bind(x))
+_COS: core.Primitive = _primitive("jqpso_cos", lax.cos, lambda x: -_SIN.bind(x))
 
 
 def vectorise_trigonometry(program: core.ClosedJaxpr) -> core.ClosedJaxpr:
