@@ -78,8 +78,10 @@ class Lanes:
 
     def retiled(self, tiling: Tiling) -> "Lanes":
         """Put the same runs into tiles that are no wider."""
+        if tiling == self.tiling:
+            return self
         blocks = _in_rows(self.runs.reshape(-1, self.tiling.repeats), tiling.repeats)
-        return self if tiling == self.tiling else Lanes(tiling, blocks[blocks[:, 0] != EMPTY].ravel())
+        return Lanes(tiling, blocks[blocks[:, 0] != EMPTY].ravel())
 
     def jobs(self, job: Job) -> Iterator[Job]:
         """Yield each tile's job. What is `ByRun` gets the lanes as its last axis, and a stack has its axis first."""

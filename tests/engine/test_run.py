@@ -55,7 +55,9 @@ def solved(tiling, iterations, evaluator=None, observers=()):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("tiling", "evaluator"), [(Tiling(), None), (Tiling(2, depth=2), None), (Tiling(8), FromPython())], ids=str
+    ("tiling", "evaluator"),
+    [(Tiling(), None), (Tiling(2, depth=2), None), (Tiling(8), FromPython())],
+    ids=["single", "stack", "host"],
 )
 def test_lanes_may_differ_in_data_bounds_and_start(x64, tiling, evaluator):
     np.testing.assert_array_equal(solved(tiling, 0, evaluator)[:, 0], np.array([0.25, 2.5, -8])[CHOSEN])

@@ -1,8 +1,6 @@
 """Traces a user's function, afresh on every call: nothing is assumed of what it reads.
 
-It runs three times on tracers. In two rehearsals all that does not depend on the point is computed at once, so that
-what the function keeps for later holds real numbers, and two programs that differ show noise. The third run is the
-trace, as `jax.jit` would make it. The second rehearsal is spared if the other two runs repeat those of an earlier call.
+After its `Rehearsals`, it runs on tracers once more. That is the trace, as `jax.jit` would make it.
 """
 
 import contextlib
@@ -22,6 +20,7 @@ from jqpso._jax.jaxprs import checked_indices, trace_of, under_transformation
 from jqpso._problem.tracing import watch
 from jqpso._problem.tracing.constants import lift_constants
 from jqpso._problem.tracing.program import Program, Traced
+from jqpso._problem.tracing.rehearsals import Rehearsals
 from jqpso._problem.tracing.trigonometry import vectorise_trigonometry
 from jqpso._problem.trees import leaves_of, map_leaves
 from jqpso._problem.variables.layout import Layout
@@ -33,8 +32,6 @@ _DATA_KINDS: tuple[tuple[type, ...], ...] = (
     (jax.Array, np.ndarray, np.floating, float),
     (jax.Array,),
 )
-_KEPT = 1024
-_repeated: dict[str, str] = {}  # the digest of a rehearsal that has repeated itself, and that of the trace after it
 
 
 class Untraceable(TypeError):
@@ -127,35 +124,19 @@ def _attempt(
         return jax.make_jaxpr(objective, return_shape=True)(jax.ShapeDtypeStruct((layout.dim,), dtype), data)
 
     concrete, generators = not under_transformation(), watch.generators()
-    rehearsed, digests, caught = list[tuple[core.ClosedJaxpr, PyTree]](), list[str](), list[watch.Raised]()
-
-    def rehearse() -> None:
-        with contextlib.suppress(Exception):  # the trace itself will tell
-            rehearsed.append(run(rehearsal=True))
-            digests.append(Fingerprint(rehearsed[-1][0]).digest)
-
-    if concrete:
-        rehearse()
-    if (expected := _repeated.get(digests[0]) if digests else "") is None:
-        rehearse()
+    rehearsals, caught = Rehearsals(lambda: run(rehearsal=True), concrete), list[watch.Raised]()
     fault = effect = None
     try:
-        if len(set(digests)) <= 1:
+        if not rehearsals.differ:
             with watch.exceptions() as caught:
                 closed, outputs = run(rehearsal=False)
-            digest = Fingerprint(closed).digest if digests else ""
-            if expected and digest != expected:
-                rehearse()
-        if len(set(digests)) > 1:
-            closed, outputs = rehearsed[0]
+            rehearsals.follow(closed)
+        if rehearsals.differ:
+            closed, outputs = rehearsals.programs[0]
             fault = "it does not repeat itself, so a trace would freeze its noise or state"
-        elif len(digests) > 1:
-            if len(_repeated) > _KEPT:
-                _repeated.clear()
-            _repeated[digests[0]] = digest
         if not fault and generators != watch.generators() and watch.draws(lambda: run(rehearsal=concrete)):
             fault = "it draws random numbers, which a trace would freeze"
-        for program, _ in rehearsed[:1]:
+        for program, _ in rehearsals.programs[:1]:
             _check_indices(program)
     except Exception as error:
         failure = Untraceable(f"JAX cannot trace it ({type(error).__name__}: {str(error).partition(chr(10))[0]})")
