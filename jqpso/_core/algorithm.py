@@ -384,11 +384,6 @@ class Algorithm(Node):
         return type(self.move) is not Rule or self.has(Move)
 
     @property
-    def only_searches(self) -> bool:
-        """Whether a `Search` does all its work, as in the default solver."""
-        return self.has(Search) and not self.moves
-
-    @property
     def has_users_parts(self) -> bool:
         """Whether any of its parts is from outside jqpso."""
         return any(part.is_users for part in self.parts)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jqpso._algorithms.eigen import Eigenbasis
+from jqpso._algorithms.hybrid.portfolio import only_searches
 from jqpso._checks import warn
 from jqpso._core.algorithm import Search
 from jqpso._core.mistakes import nan_warning
@@ -122,7 +123,7 @@ class Minimization:
         problem = self.problem
         device = local_devices(self.device)[0] if problem.hosted is None else host_device(self.device)
         traced, is_apart = problem.objective and problem.objective.traced, problem.hosted is not None
-        if traced and self.job.algorithm.only_searches and (self.runs or 1) == 1 and device.platform == "cpu":
+        if traced and only_searches(self.job.algorithm) and (self.runs or 1) == 1 and device.platform == "cpu":
             is_apart |= is_better_apart(traced) if self.compile_apart is None else self.compile_apart
         if is_apart and not problem.on_host:
             self._compiled = Compiled(self.job.replace(problem=problem.core()).as_arrays(), device, self._compiler)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jqpso._algorithms import hybrid_qpso
 from jqpso._algorithms.evosax import evosax_options, from_evosax, is_evosax
-from jqpso._algorithms.hybrid.portfolio import Portfolio, with_batch_size
+from jqpso._algorithms.hybrid.portfolio import Portfolio, only_searches, with_batch_size
 from jqpso._algorithms.hybrid.strategy import whole_batches
 from jqpso._algorithms.registry import BUILDERS, built
 from jqpso._checks import count, resolve
@@ -97,7 +97,7 @@ def in_batches(job: Job, batch_size: int, swarm_size: int | None) -> Job:
     """Have the default fill batches of some size: also the first, unless the user has given a `swarm_size`."""
     if batch_size == 1 or not job.algorithm.has(Portfolio):
         return job
-    if swarm_size is None and job.algorithm.only_searches:
+    if swarm_size is None and only_searches(job.algorithm):
         size = min(whole_batches(int(job.start.size), batch_size), job.start.capacity)  # type: ignore[arg-type]
         job = job.replace(start=job.start.replace(size=size))
     return job.replace(algorithm=with_batch_size(job.algorithm, min(batch_size, _LARGEST_BATCH)))

@@ -144,7 +144,7 @@ def test_compilations_are_cached_unless_told_not_to(here):
     environment = {"XDG_CACHE_HOME": str(here / "cache"), "JAX_COMPILATION_CACHE_DIR": ""}
     for out, switch in (("a", "--no-cache"), ("b", "--cache"), ("c", "--cache")):
         done = cli("run", "mine.toml", "--out", out, switch, env=environment)
-        assert (done.returncode, done.stderr.count("\n")) == (0, 1), done.stderr
+        assert (done.returncode, done.stderr.count("\n")) == (0, 1 if out == "c" else 2), done.stderr
         assert any((here / "cache" / "jqpso").glob("*advance*")) == (switch == "--cache")
     assert jqpso.load("a").equals(jqpso.load("c"))
 

@@ -204,6 +204,11 @@ class Portfolio(Search):
         )
 
 
+def only_searches(algorithm: Algorithm) -> bool:
+    """Whether a portfolio does all of an algorithm's work, as in the default solver."""
+    return algorithm.has(Portfolio) and not algorithm.moves
+
+
 def with_batch_size(algorithm: Algorithm, batch_size: int) -> Algorithm:
     """Return an algorithm whose portfolio, if it has one, fills batches of some size."""
     parts = (part.replace(batch_size=batch_size) if isinstance(part, Portfolio) else part for part in algorithm.parts)
