@@ -103,6 +103,7 @@ def test_the_bits_equal_a_local_runs_even_if_a_worker_is_killed(tmp_path, cluste
 
 
 def test_a_worker_with_other_vector_instructions_or_another_python_is_refused(monkeypatch):
+    monkeypatch.delenv("XLA_FLAGS", raising=False)
     usual = worker.Machine.here("cpu")
     monkeypatch.setenv("XLA_FLAGS", "--xla_force_host_platform_device_count=1")
     worker.Machine.here("cpu").check("one", usual)
