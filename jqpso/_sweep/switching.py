@@ -7,6 +7,7 @@ import jax
 from jqpso._core.memory import is_key
 from jqpso._engine.job import Job
 from jqpso._functions.function import Moved
+from jqpso._identity import holds_users_code
 from jqpso._jax.jaxprs import equations
 from jqpso._problem.tracing.program import TracedObjective
 
@@ -18,7 +19,8 @@ def can_switch(job: Job) -> bool:
     fun = job.problem.fun.fun  # type: ignore[attr-defined]
     fun = fun.fun if isinstance(fun, Moved) else fun
     if not isinstance(fun, TracedObjective):
-        return fun is not None and not getattr(fun, "noisy", False)
+        # A switch is traced once in a process, so it would miss a change in a formula of the user's.
+        return fun is not None and not getattr(fun, "noisy", False) and not holds_users_code(jax.tree.structure(fun))
     program, leaves = fun.traced.program, jax.tree.leaves(fun)
     # A callback keeps a program out of the cache, and an arctangent changes the compiler's options.
     is_plain = not program.fingerprint.objects and not program.jaxpr.effects

@@ -79,6 +79,11 @@ def test_a_program_holds_only_the_functions_that_have_runs_left_and_can_be_a_bra
     assert programs(content, {plan.spec.cells[0].id: np.arange(plan.spec.cells[0].runs)})[1][1] == ["step", "ackley"]
 
 
+def test_a_test_function_with_a_formula_of_the_users_is_no_branch():
+    own = jqpso.functions.sphere.replace(formula=lambda x: (x**4).sum(1))
+    assert programs(spec(function=["sphere", "step", own]))[1] == [["sphere", "step"]] * 2 + [[]]
+
+
 @pytest.mark.slow
 def test_each_function_of_a_program_gives_its_own_values():
     runs = jqpso.sweep(spec(**STUDIES["a user's"]))
