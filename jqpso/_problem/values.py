@@ -58,6 +58,13 @@ class SeveralValues:
 
     def __call__(self, returned: object) -> np.ndarray:
         values = real_numbers(returned).ravel()
+        if values.size == 1 and not np.isfinite(values[0]):  # which says that the call has failed
+            if self.count is None:
+                raise ValueError(
+                    f"The function returned a single {values[0]} at its first point, so the number of objectives is "
+                    "not known. Give it, as in objectives=2."
+                )
+            return np.full(self.count, np.nan)
         self.expect(values.size)
         return values
 

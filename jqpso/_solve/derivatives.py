@@ -115,4 +115,4 @@ def with_derivatives(found: N, best: str | None, objective: Objective, x: Array,
 
 
 def _is_real(leaf: object) -> bool:
-    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jnp.inexact)
+    return isinstance(leaf, jax.Array | np.ndarray | np.generic) and jnp.issubdtype(leaf.dtype, jnp.inexact)

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import itertools
+import math
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
 
@@ -109,7 +110,8 @@ class Evaluations(Evaluator):
                 self.after_calls()
                 return self.close(batch)
         # The run is over, and only its best point and its count still matter.
-        self._is_cut, values, costs = True, np.full(len(question.points), np.nan), np.zeros(len(question.points), int)
+        self._is_cut, costs = True, np.zeros(len(question.points), int)
+        values = np.full((len(costs), *self._problem.value_shape), np.nan)
         if batch is None:
             return Answer(values, costs)
         batch.answer.costs[batch.missing] *= self._problem.hosted is not None
@@ -180,8 +182,9 @@ class Evaluations(Evaluator):
             self._stand_ins += map(Entry, batch.rest.lanes[own:], batch.rest.points[own:], answer.values[own:])
             rows, calls = np.array(list(map(seen.row, batch.keys))), np.zeros(len(points), int)
             calls[batch.new] = answer.costs
-            screened = Screened(points, rows[:, 1], rows[:, 2:]) if rows.shape[1] > 1 else None  # type: ignore[arg-type]
-            answer = Answer(rows[:, 0], seen.costs(lanes, batch.keys, calls) * feasible, screened)
+            values, rest = np.hsplit(rows, [math.prod(shape := self._problem.value_shape)])
+            screened = Screened(points, rest[:, 0], rest[:, 1:]) if rest.size else None  # type: ignore[arg-type]
+            answer = Answer(values.reshape(-1, *shape), seen.costs(lanes, batch.keys, calls) * feasible, screened)
         self._spent += np.bincount(lanes, answer.costs, len(self._spent)).astype(int)
         return answer
 

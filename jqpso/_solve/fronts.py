@@ -120,6 +120,10 @@ def pareto(
             counts_constraints=counts_constraints(fun),
             objectives="several" if objectives is None else objectives,
         )
+        if problem.on_host and objectives is None and max_evaluations == 1:
+            raise ValueError(
+                "One call only finds out how many objectives there are. Give objectives, or a larger budget."
+            )
         job = make_job(
             problem,
             algorithm=algorithm,

@@ -19,7 +19,7 @@ _MOST_POINTS, _MOST_NUMBERS = 20_000, 1_000_000  # that are remembered of a prob
 class Seen:
     """The last points of each run. Those of the iteration under way stand apart, since that may be done again.
 
-    A point's row holds its value, and with `host` constraints its violation and their outputs.
+    A point's row holds its value or values, and with `host` constraints its violation and their outputs.
     """
 
     def __init__(self, problem: UserProblem) -> None:
@@ -31,7 +31,7 @@ class Seen:
     def of(problem: UserProblem, job: Job, runs: int) -> "Seen | None":
         """Return what suits a problem whose objective Python evaluates, or None if every point is to be evaluated."""
         objective, integer = problem.objective, problem.layout.integer
-        if objective is not None and (problem.directions or objective.trace is not None or objective.host.noisy):
+        if objective is not None and (objective.trace is not None or objective.host.noisy):
             return None
         if objective is not None and ((problem.box.width == 0) | (False if integer is None else integer)).all():
             return SeenIntegers(problem, runs)
@@ -54,7 +54,7 @@ class Seen:
     def add(self, entries: list[Entry]) -> None:
         """Take in values that no question has asked for."""
         lanes, points, values = map(np.array, zip(*entries, strict=True))
-        self.new.update(zip(keys := self.keys(lanes, points), values[:, None], strict=True))
+        self.new.update(zip(keys := self.keys(lanes, points), values.reshape(len(lanes), -1), strict=True))
         self.costs(lanes, keys, np.ones(len(lanes), int))
 
     def rewind(self) -> None:

@@ -82,8 +82,34 @@ def test_points_without_a_value_are_left_out():
     assert "NaN" in nothing.message
 
 
-def test_objectives_that_agree_have_a_front_of_one_point():
-    front = jqpso.pareto(jqpso.host(lambda x: [x @ x, 1.0]), BOUNDS, **BUDGET)
+def test_a_single_nan_stands_for_a_failed_call():
+    fails = jqpso.host(lambda x: bowls(x) if x[0] < 1 else np.nan)
+    assert is_true_front(front := jqpso.pareto(fails, BOUNDS, objectives=2, **BUDGET))
+    assert 0.95 < front.x[:, 0].max() < 1
+    with pytest.raises(ValueError, match="objectives=2"):
+        jqpso.pareto(fails, BOUNDS, x0=[2, 2])
+
+
+@pytest.mark.slow
+def test_python_is_called_once_for_each_set_of_bits(tmp_path):
+    calls, path = [], tmp_path / "front.npz"
+
+    def fun(bits):
+        if len(calls) == 60 and not path.exists():
+            raise KeyboardInterrupt
+        calls.append(bits.tobytes())
+        return bits.sum(), ~bits @ np.arange(1, 9)
+
+    with pytest.raises(KeyboardInterrupt):
+        jqpso.pareto(jqpso.host(fun), jqpso.Binary(8), objectives=2, checkpoint=path, **BUDGET)
+    front = jqpso.pareto(jqpso.host(fun), jqpso.Binary(8), objectives=2, checkpoint=path, **BUDGET)
+    assert front.fun.tolist() == [[k, (8 - k) * (9 - k) / 2] for k in range(9)]
+    assert len(set(calls)) == front.nfev >= len(calls) - 5  # which show the function to be the same
+
+
+@pytest.mark.parametrize("wrap", [jqpso.host, pytest.param(lambda fun: fun, marks=pytest.mark.slow)])
+def test_objectives_that_agree_have_a_front_of_one_point(wrap):
+    front = jqpso.pareto(wrap(lambda x: [x @ x, 1]), BOUNDS, **BUDGET)
     assert front.size == 1
     assert front.fun[0, 0] < 1e-6
 
@@ -95,6 +121,7 @@ def test_objectives_that_agree_have_a_front_of_one_point():
         (lambda: jqpso.pareto(jqpso.functions.sphere, BOUNDS), "use jqpso.minimize"),
         (lambda: jqpso.pareto(bowls, BOUNDS, objectives=3), "returned 2 values, but there are 3"),
         (lambda: jqpso.pareto(jqpso.host(lambda x: [1.0] * (2 + (x[0] < -4))), BOUNDS, **BUDGET), "returned 3 values"),
+        (lambda: jqpso.pareto(jqpso.host(bowls), BOUNDS, max_evaluations=1), "Give objectives"),
         (lambda: jqpso.pareto(bowls, BOUNDS, maximize=[True]), "1 flags, but there are 2"),
         (lambda: jqpso.pareto(bowls, BOUNDS, algorithm="qpso"), "use mo_qpso or nsga2"),
         (lambda: jqpso.minimize(bowls, BOUNDS), "jqpso.pareto"),
@@ -192,3 +219,5 @@ def test_it_works_under_jit_in_float32_and_has_no_derivative():
     assert np.sqrt(jax.jit(solve)(1.0)).sum(1).mean() == pytest.approx(np.sqrt(2), rel=0.05)
     with pytest.raises(TypeError, match="stop_gradient"):
         jax.make_jaxpr(jax.grad(lambda other: solve(other).sum()))(1.0)
+    with pytest.raises(TypeError, match="stop_gradient"):
+        jax.grad(lambda other: solve(other).sum())(1.0)

@@ -139,7 +139,7 @@ class TracedObjective(Objective):
         def value(traced: Traced, x: Array, *key: Array) -> Array:
             output = traced.replace(data=(*key, *traced.data[len(key) :]))(x)
             if self.is_vector:
-                return jax.numpy.concatenate([leaf.ravel().astype(x.dtype) for leaf in jax.tree.leaves(output)])
+                return jax.numpy.concatenate([jax.numpy.asarray(a, x.dtype).ravel() for a in jax.tree.leaves(output)])
             return check_scalar(output)
 
         keys = [keys_for(points, random)] if self.noisy and random is not None else []
