@@ -1,5 +1,7 @@
 """`minimize` with `in_axes`."""
 
+import types
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -155,6 +157,18 @@ def test_a_time_limit_and_a_callback_stop_the_call(monkeypatch):
     assert not jqpso.minimize(bowl, SQUARE, (centres,), in_axes=0, max_time=1e-9, **TILES).success[-1]
     stopped = jqpso.minimize(bowl, SQUARE, (centres,), in_axes=0, callback=lambda now: now.success.any(), **TILES)
     assert stopped.success[0] and not stopped.success[-1]
+
+
+def test_compiling_does_not_count_towards_the_time_limit(monkeypatch):
+    now, wait = [0.0], solving.Tile.wait
+
+    def an_hour_at_first(tile):
+        now[0] = 3600.0
+        return wait(tile)
+
+    monkeypatch.setattr(solving, "time", types.SimpleNamespace(monotonic=lambda: now[0]))
+    monkeypatch.setattr(solving.Tile, "wait", an_hour_at_first)
+    assert jqpso.minimize(bowl, SQUARE, (CENTRES[:3],), in_axes=0, max_time=1, **TILES).nit.min() > 0
 
 
 def test_in_axes_under_jit_is_a_vmap():

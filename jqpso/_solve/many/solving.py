@@ -65,7 +65,7 @@ class Many(Observer):
         self._saved, self._saver = Saved({}, {}), Saver(plan, problems.rows) if plan.checkpoint is not None else None
         self._found: dict[int, Result] = {}  # by row: what has been read from a tile, and is still to be checked
         self._show: Callable[[float], None] = lambda share: None
-        self._deadline, self._warnings = np.inf, dict[str | None, None]()
+        self._deadline, self._last_wait, self._warnings = np.inf, -np.inf, dict[str | None, None]()
 
     def run(self) -> Result:
         """Solve all problems."""
@@ -184,7 +184,8 @@ class Many(Observer):
         waited = time.monotonic()
         tile.wait()
         with self._lock:
-            self._deadline += (time.monotonic() - waited) / len(self._slots)  # compiling is not searching
+            waited, self._last_wait = max(waited, self._last_wait), time.monotonic()  # tiles may wait side by side
+            self._deadline += self._last_wait - waited  # compiling is not searching
             self._going[tile] = rows
             stored = self._saved.going.pop(tuple(rows.tolist()), None)
         if stored is not None:
