@@ -68,7 +68,7 @@ class Entry:
         mean *= 1 if self.feasible_runs == 0 else self.sign
         return 0 if self.feasible_runs is None else 1 - self.row["feasible"], np.inf if np.isnan(mean) else mean
 
-    @property
+    @functools.cached_property
     def independent_runs(self) -> int:
         """How many random streams its runs come from."""
         return len(self.runs if self.streams is None else np.unique(self.streams))

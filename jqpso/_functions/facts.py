@@ -1,5 +1,6 @@
 """What is known of the test functions, for those who read results without JAX."""
 
+import functools
 import json
 import re
 from collections.abc import Mapping
@@ -68,6 +69,7 @@ FACTS = {
 }
 
 
+@functools.lru_cache(1024)
 def suite_of(function: str) -> tuple[str, int] | None:
     """Return the suite and the number that a name such as `bbob_f15` stands for."""
     found = re.fullmatch(rf"({'|'.join(SUITES)})_f(\d+)", function)
@@ -129,7 +131,7 @@ def usual_optimum(settings: Mapping[str, Any]) -> float | None:
     """Return the lowest value in a cell's box, if its function is one of the papers' and that value is known."""
     if (facts := FACTS.get(settings["function"])) is None or is_restricted(settings):
         return None
-    lower, upper = sides(settings)
-    is_walled = settings["shift"] or settings["rotation"] or max(-lower.min(), upper.max()) <= facts.bound
-    is_known = lower.max() <= facts.optimum_coordinate <= upper.min() and (is_walled or not facts.falls_outside)
+    lower, upper = sides(settings).tolist()
+    is_walled = settings["shift"] or settings["rotation"] or max(-min(lower), *upper) <= facts.bound
+    is_known = max(lower) <= facts.optimum_coordinate <= min(upper) and (is_walled or not facts.falls_outside)
     return facts.optimum_per_dim * settings["dim"] if is_known else None

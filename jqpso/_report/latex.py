@@ -6,9 +6,11 @@ Without it, such a table gets the smallest type.
 
 import itertools
 import math
+import re
 import textwrap
 import unicodedata
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,7 +21,7 @@ _WIDTH, _HEIGHT, _LINE, _GAP = 338.0, 520.0, 9.5, 6.0
 _COLUMN, _WIDEST_KEYS, _WIDEST_TEXT = 222.0, 190.0, 105.0  # the first is one of two columns
 _METHODS_A_PAGE, _WIDEST_NAME, _MOST_SCALED = 8, 46.0, 1.7  # how many times a page's width they may take unscaled
 _BOXED = (
-    r"\ifdefined\tablebox\else\newsavebox{\tablebox}\fi"
+    r"\smallskip\ifdefined\tablebox\else\newsavebox{\tablebox}\fi"
     r"\sbox{\tablebox}{\ifdefined\resizebox\else\tiny\setlength{\tabcolsep}{0.7pt}\fi%"
 )
 _FITTED = (
@@ -45,7 +47,7 @@ _MATH = {
     "→": r"\to",
     "∈": r"\in",
 }
-_MARKS = {"+": "+", "−": "-", "≈": r"\approx"}  # of a test, which are raised
+_MARKS = {"+": "+", "−": "-", "≈": r"\approx", " ": r"\hphantom{=}"}  # of a test, which are raised; and the room of one
 _HEADINGS = {"mean_rank": "mean rank", "p_holm": "p (Holm)", "nfev_ratio": "ratio of evaluations"}
 _ESCAPES = {
     **{character: "\\" + character for character in "&%$#_{}"},
@@ -72,9 +74,17 @@ def _character(character: str) -> str:
 
 
 def escape(text: str, room: float = _WIDTH / 2) -> str:
-    """Return LaTeX that prints a text as it is. A word wider than the room may break anywhere."""
-    words = ((r"\allowbreak{}" if _width(word) > room else "").join(map(_character, word)) for word in text.split())
+    """Return LaTeX that prints a text as it is. A word wider than the room may break."""
+    words = (
+        r"\allowbreak{}".join("".join(map(_character, one)) for one in _broken(word, room)) for word in text.split()
+    )
     return " ".join(words).replace("--", "-{}-")
+
+
+def _broken(word: str, room: float) -> list[str]:
+    """Cut a word that is too wide after its punctuation, and where that is not enough, anywhere."""
+    parts = [word] if _width(word) <= room else re.split(r"(?<=[_=,:/])(?=.)", word)
+    return [piece for part in parts for piece in ([part] if _width(part) <= room else part)]
 
 
 def _width(text: str) -> float:
@@ -104,12 +114,13 @@ def _lines(width: float, room: float) -> int:
     return 1 if width <= room else math.ceil((2 if room < 150 else 1.3) * width / room)
 
 
-def _cell(field: Field, room: float) -> str:
+def _cell(field: Field, room: float, is_right_aligned: bool) -> str:
     is_wrapped = _field_width(field) > room
     text = escape(field.text, room / 1.2 if is_wrapped else math.inf)
     text = rf"\textbf{{{text}}}" if field.style == "best" else text
     text += f"$^{{{_MARKS[field.aside]}}}$" if field.aside in _MARKS else f" {escape(field.aside)}"
-    return rf"\parbox[t]{{{room:.0f}pt}}{{\raggedright {text.strip()}\strut}}" if is_wrapped else text.strip()
+    ragged = r"\raggedleft" if is_right_aligned else r"\raggedright"
+    return rf"\parbox[t]{{{room:.0f}pt}}{{{ragged} {text.strip()}\strut}}" if is_wrapped else text.strip()
 
 
 def _batches(sizes: list[float], room: float) -> Iterator[range]:
@@ -132,6 +143,7 @@ def _sheets(table: Table, rows: list[list[Field]]) -> tuple[list[float], list[li
     if table.prose:
         widths[:-1] = [min(width, 62) for width in widths[:-1]]
         widths[-1] = min(needed[-1], max(_WIDTH - sum(widths[:-1]) - _GAP * len(widths), _WIDEST_TEXT / 2))
+        widths[0] = min(needed[0], widths[0] + max(_WIDTH - sum(widths) - _GAP * len(widths), 0))
     repeated = [i for i in columns if i < keys or i == table.control]
     others = [i for i in columns if i not in repeated]
     if others and all(table.right_aligned[keys:]):  # methods, whose long names wrap
@@ -149,9 +161,16 @@ def _sheets(table: Table, rows: list[list[Field]]) -> tuple[list[float], list[li
     return widths, [sorted([*repeated, *(others[i] for i in batch)]) for batch in batches]
 
 
+def _with_room_for_marks(rows: list[list[Field]]) -> list[list[Field]]:
+    """Have the digits of a column line up, whether or not a test has marked them."""
+    marked = {i for row in rows for i, field in enumerate(row) if field.aside in _MARKS}
+    return [[replace(f, aside=f.aside or " ") if i in marked else f for i, f in enumerate(row)] for row in rows]
+
+
 def _pieces(table: Table, height: float) -> Iterator[tuple[float, list[str]]]:
     """Yield the width and the lines of each `tabular`. A page ends between two groups of rows."""
-    header, shown, count = [Field(_HEADINGS.get(name, name)) for name in table.header], table.shown, len(table.rows)
+    header, count = [Field(_HEADINGS.get(name, name)) for name in table.header], len(table.rows)
+    shown = _with_room_for_marks(table.shown)
     spanning = min(table.keys, len(header) - 1)  # the name of a footer's row stands over all keys
     footer = [[Field("")] * spanning + row[spanning:] for row in table.footer]
     widths, sheets = _sheets(table, [header, *shown, *footer])
@@ -160,7 +179,7 @@ def _pieces(table: Table, height: float) -> Iterator[tuple[float, list[str]]]:
     for sheet in sheets:
 
         def line(row: list[Field], sheet: list[int] = sheet) -> str:
-            return " & ".join(_cell(row[i], widths[i]) for i in sheet) + r" \\"
+            return " & ".join(_cell(row[i], widths[i], table.right_aligned[i]) for i in sheet) + r" \\"
 
         def tall(row: list[Field], sheet: list[int] = sheet) -> float:
             return _LINE * max(_lines(_field_width(row[i]), widths[i]) for i in sheet)

@@ -60,7 +60,7 @@ def _parameters(record: dict[str, Any]) -> list[str]:
     options = {key: value for key, value in settings.items() if is_option(key) and key not in _SHOWN_APART}
     found = [settings["algorithm"]] * ("label" in settings)
     names, described = _described(record.get("parts", ""))
-    options = {key: value for key, value in (described | options).items() if value is not None}
+    options = {key: _rounded(value) for key, value in (described | options).items() if value is not None}
     for name, symbol in (("alpha", "α"), ("inertia", "w")):
         if {f"{name}_start", f"{name}_end"} <= options.keys():
             start, end = (show(options.pop(f"{name}_{side}")) for side in ("start", "end"))
@@ -70,6 +70,10 @@ def _parameters(record: dict[str, Any]) -> list[str]:
         found.append(words.format(value) if words else f"{key.replace('_', ' ')} = {show(value)}")
     library = record.get("parts", "").partition("; with ")[2]
     return [*found, *[f"parts: {', '.join(names)}"] * bool(names), *[library] * bool(library)]
+
+
+def _rounded(value: Any) -> Any:
+    return float(f"{value:.6g}") if isinstance(value, float) else value
 
 
 def _described(text: str) -> tuple[list[str], dict[str, Any]]:

@@ -193,12 +193,15 @@ def heat_maps(panels: list[Panel], x_name: str, y_name: str) -> Canvas:
                 ax.text(
                     j, i, "" if np.isnan(mean) else number(mean, 3), ha="center", va="center", size=7.5, color=colour
                 )
-        plain = FuncFormatter(lambda value, _: f"{value:.4g}")
-        bar = canvas.figure.colorbar(image, cax=ax.inset_axes((1.04, 0, 0.05, 1)), format=plain, label=panel.quantity)
-        bar.ax.yaxis.set_minor_formatter(NullFormatter())
+        bar = canvas.figure.colorbar(image, cax=ax.inset_axes((1.04, 0, 0.05, 1)), label=panel.quantity)
         bar.ax.tick_params(labelsize=7.5)
         if isinstance(norm, LogNorm):
-            bar.ax.yaxis.set_major_locator(LogLocator(numticks=6))
+            bar.ax.yaxis.set(major_locator=LogLocator(numticks=6), minor_formatter=NullFormatter())
+            bar.ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.4g}"))
+        else:  # a common factor or offset stands above the bar, so that the ticks leave room for the label
+            bar.ax.ticklabel_format(axis="y", scilimits=(-2, 5))
+            bar.ax.yaxis.set_offset_position("left")
+            bar.ax.yaxis.get_offset_text().set(size=7.5, ha="center")
         for axis, values, name in ((ax.xaxis, list(xs), x_name), (ax.yaxis, list(ys), y_name)):
             places = range(0, len(values), math.ceil(len(values) / 5))
             axis.set_ticks(

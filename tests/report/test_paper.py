@@ -11,6 +11,7 @@ from PIL import Image
 from scipy import stats
 
 import jqpso
+from jqpso._report.plots import Panel, heat_maps
 from jqpso._study import analyse
 
 from helpers import cli, execute, spec
@@ -178,3 +179,13 @@ def test_maximising_is_minimising_the_negative_with_the_sign_kept(tmp_path):
 def test_a_suite_cannot_be_maximised():
     with pytest.raises(ValueError, match="maximize"):
         jqpso.sweep(spec(function="bbob_f1", maximize=True))
+
+
+@pytest.mark.parametrize(("least", "step"), [(19_860, 10), (-12_569.4, 0.01), (1.2e-7, 1e-13), (1e-200, 1e-90)])
+def test_the_scale_of_a_heat_map_has_room_for_its_label(least, step):
+    means = {(x, y): least + step * x * y for x in range(3) for y in range(3)}
+    figure = heat_maps([Panel("qpso", means, "mean error")], "a", "b").figure
+    figure.draw_without_rendering()
+    scale = figure.axes[0].child_axes[0].yaxis
+    assert scale.get_tightbbox().x1 <= figure.bbox.x1
+    assert len({tick.get_text() for tick in scale.get_ticklabels()}) == len(scale.get_ticklabels())
