@@ -118,9 +118,9 @@ class UserFunction:
         """Raise a TypeError if it takes a key, but cannot be compiled into the loop that has the keys."""
         if self.is_noisy and self.traced is None:
             raise self.broken or TypeError(
-                f"jqpso.noisy needs a function that JAX can compile, and {self.name} is none: "
-                f"{self.fallback_reason or 'it is marked with host, or has a Choice of objects'}. Let such a function "
-                "draw its own noise, and wrap it in jqpso.host(fun, noisy=True)."
+                f"jqpso.noisy needs a function fun(x, key, *args) that JAX can compile, and {self.name} is none: "
+                f"{self.fallback_reason or 'it is marked with host, or has a Choice of objects'}. If it draws its own "
+                "noise, wrap it in jqpso.host(fun, noisy=True)."
             )
 
     @property
