@@ -112,10 +112,9 @@ def draw(ratios: dict[str, float], path: Path) -> None:
 
 
 def variants(rounds: int) -> None:
-    names = [
-        "qpso",
-        *(name for name in jqpso.__all__ if "qpso" in name and name not in ("qpso", "eigen_qpso", "hybrid_qpso")),
-    ]
+    """The variants of the five papers."""
+    names = ["qpso", "cx_qpso", "li_qpso", "q_qpso", "qpso_adaptive_mutation_gbest", "qpso_adaptive_mutation_mbest"]
+    names += ["qpso_dc", "qpso_mutation_gbest", "qpso_mutation_mbest", "rqpso", "rrqpso", "srqpso"]
     show("algorithm", race({f"`{name}`": ours("rastrigin", Sizes(), name) for name in names}, rounds))
     rules = {f"`{rule}`": ours("rastrigin", Sizes(), jqpso.qpso(boundary=rule)) for rule in ("clip", "redraw")}
     show("boundary", race(rules, 3 * rounds))
