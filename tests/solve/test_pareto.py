@@ -95,16 +95,16 @@ def test_python_is_called_once_for_each_set_of_bits(tmp_path):
     calls, path = [], tmp_path / "front.npz"
 
     def fun(bits):
-        if len(calls) == 60 and not path.exists():
-            raise KeyboardInterrupt
         calls.append(bits.tobytes())
+        if len(calls) == 60:
+            raise KeyboardInterrupt
         return bits.sum(), ~bits @ np.arange(1, 9)
 
     with pytest.raises(KeyboardInterrupt):
         jqpso.pareto(jqpso.host(fun), jqpso.Binary(8), objectives=2, checkpoint=path, **BUDGET)
     front = jqpso.pareto(jqpso.host(fun), jqpso.Binary(8), objectives=2, checkpoint=path, **BUDGET)
     assert front.fun.tolist() == [[k, (8 - k) * (9 - k) / 2] for k in range(9)]
-    assert len(set(calls)) == front.nfev >= len(calls) - 5  # which show the function to be the same
+    assert len(set(calls)) == front.nfev >= len(calls) - 6  # one was cut off, and five check the function
 
 
 @pytest.mark.parametrize("wrap", [jqpso.host, pytest.param(lambda fun: fun, marks=pytest.mark.slow)])
@@ -138,10 +138,11 @@ def test_the_wrong_number_of_objectives_is_refused(call, message):
 
 
 def test_ctrl_c_leaves_the_front_so_far_and_the_checkpoint_carries_on(tmp_path):
-    seen, path = [], tmp_path / "front.npz"
+    calls, seen, path = [], [], tmp_path / "front.npz"
 
     def fun(x):
-        if len(seen) == 520 and not path.exists():
+        calls.append(x)
+        if len(calls) == 521:
             raise KeyboardInterrupt
         seen.append(bowls(x))
         return seen[-1]
