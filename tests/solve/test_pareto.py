@@ -92,19 +92,20 @@ def test_a_single_nan_stands_for_a_failed_call():
 
 @pytest.mark.slow
 def test_python_is_called_once_for_each_set_of_bits(tmp_path):
-    calls, path = [], tmp_path / "front.npz"
+    attempts, calls, path = [], [], tmp_path / "front.npz"
 
     def fun(bits):
-        calls.append(bits.tobytes())
-        if len(calls) == 60:
+        attempts.append(bits)
+        if len(attempts) == 61:
             raise KeyboardInterrupt
+        calls.append(bits.tobytes())
         return bits.sum(), ~bits @ np.arange(1, 9)
 
     with pytest.raises(KeyboardInterrupt):
         jqpso.pareto(jqpso.host(fun), jqpso.Binary(8), objectives=2, checkpoint=path, **BUDGET)
     front = jqpso.pareto(jqpso.host(fun), jqpso.Binary(8), objectives=2, checkpoint=path, **BUDGET)
     assert front.fun.tolist() == [[k, (8 - k) * (9 - k) / 2] for k in range(9)]
-    assert len(set(calls)) == front.nfev >= len(calls) - 6  # one was cut off, and five check the function
+    assert len(set(calls)) == front.nfev >= len(calls) - 5  # which show the function to be the same
 
 
 @pytest.mark.parametrize("wrap", [jqpso.host, pytest.param(lambda fun: fun, marks=pytest.mark.slow)])
@@ -138,11 +139,11 @@ def test_the_wrong_number_of_objectives_is_refused(call, message):
 
 
 def test_ctrl_c_leaves_the_front_so_far_and_the_checkpoint_carries_on(tmp_path):
-    calls, seen, path = [], [], tmp_path / "front.npz"
+    attempts, seen, path = [], [], tmp_path / "front.npz"
 
     def fun(x):
-        calls.append(x)
-        if len(calls) == 521:
+        attempts.append(x)
+        if len(attempts) == 521:
             raise KeyboardInterrupt
         seen.append(bowls(x))
         return seen[-1]
